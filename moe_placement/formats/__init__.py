@@ -1,0 +1,1 @@
+"""Files: traces, placements, run logs, saved state and the formats of other engines."""

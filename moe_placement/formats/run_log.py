@@ -1,0 +1,82 @@
+"""The run log: JSON Lines, one record per window."""
+
+from __future__ import annotations
+
+import json
+from typing import TypedDict
+
+from moe_placement.formats.files import PathLike, set_aside
+
+RUN_LOG_VERSION = 1
+
+
+class RunInfo(TypedDict):
+    """What was served, and on what."""
+
+    policy: str
+    interval: int  # forward passes in a window
+    devices: str  # "simulated", "local" or "distributed"
+    layer_names: list[str]  # module names
+    layer_ids: list[int]  # the model's own layer numbers, dense layers counted
+    experts: int
+    slots: list[list[list[int]]]  # the first placement, [layers, ranks, slots]
+
+
+class _OccasionalFields(TypedDict, total=False):
+    run: RunInfo  # in the first record only
+    # [layers, experts], summed since the last record that had it. Large models log it less often,
+    # to keep records short.
+    expert_loads: list[list[int]]
+
+
+class WindowRecord(_OccasionalFields):
+    """One window. Lists of numbers have an entry per layer."""
+
+    version: int
+    window: int
+    passes: int
+    tokens: int  # routed tokens, summed over layers and top-k choices
+    elapsed_seconds: float  # since attach
+    measured_seconds: list[float]  # the busiest rank's expert time, summed over passes
+    modelled_seconds: list[float]  # the same, priced by `cost` from the tokens each slot got
+    # The window's counts, split evenly and priced by `cost`, on the placement that served them and
+    # on the first placement. The difference is what moving saved, by the model.
+    placed_seconds: list[float]
+    unmoved_seconds: list[float]
+    imbalance: list[float]  # the busiest rank's tokens over the mean; 1 for an idle layer
+    unmoved_imbalance: list[float]
+    paper_latency: list[float]  # max r / (1 + x)
+    paper_reconfiguration: list[int]  # L1 distance of the replica counts
+    copies: list[int]  # made since the previous record
+    bytes: int
+    measured_copy_seconds: float
+    modelled_copy_seconds: float
+    moves: list[list[int]]  # [layer, rank, slot, new expert], in the order made
+    cost: dict[str, float | None]  # the fields of CostModel
+    errors: list[str]
+
+
+class RunLogWriter:
+    """Appends whole lines, so that the log opens up to its last window after any crash."""
+
+    def __init__(self, path: PathLike) -> None:
+        set_aside(path)
+        self._file = open(path, "wb", buffering=0)  # noqa: SIM115 (open for the whole run)
+        self._size = 0
+
+    def append(self, record: WindowRecord) -> None:
+        """Write one record. If the disk refuses part of it, none of it stays."""
+        line = json.dumps(record, separators=(",", ":"), allow_nan=False).encode() + b"\n"
+        written = 0
+        try:
+            while written < len(line):
+                written += self._file.write(line[written:])
+        except OSError:
+            if written:
+                self._file.truncate(self._size)
+                self._file.seek(self._size)
+            raise
+        self._size += written
+
+    def close(self) -> None:
+        self._file.close()
