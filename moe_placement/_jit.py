@@ -1,0 +1,22 @@
+"""How the planner's inner loops are compiled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No fastmath: it would let results depend on the processor's vector width, and every rank of an
+# engine must reach the same plan. NumPy's error model drops the checks that stop vectorization.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, release the GIL while running, and keep the result on disk."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no writable cache folder, as in a read-only container
+        return numba.njit(**_OPTIONS)(function)
