@@ -9,15 +9,32 @@ from numpy.typing import ArrayLike
 
 from moe_placement._checks import checked_loads, whole_number
 from moe_placement.cost import CostModel
+from moe_placement.moves import limit_copies
 from moe_placement.placement import Placement, keep_slots, require_same_layout
 from moe_placement.policies import Policy, Window
 from moe_placement.policies.fixed import Fixed
+from moe_placement.policies.guarded import Guarded
+from moe_placement.policies.paper import Paper
+from moe_placement.policies.periodic import Periodic
+from moe_placement.policies.topology import Topology
 
 POLICY_NAMES = ("guarded", "paper", "periodic", "fixed")
 
 
 class Controller:
-    """Turns each window's token counts into the next placement."""
+    """Turns each window's token counts into the next placement.
+
+    Decisions depend only on the arguments and the loads, and a controller can be pickled.
+
+    Args:
+        placement: what the ranks hold at the start.
+        cost: the prices that moves are weighed with.
+        policy: "guarded", "paper", "periodic", "fixed", or an object with a `plan(window)` method.
+        seed: draws the rounding thresholds.
+        ranks_per_node: consecutive ranks that share a node, for `seconds_per_cross_node_copy`.
+        expert_groups: equal runs of consecutive experts, each to be kept inside one node.
+        max_copies_per_step: a cap on one step's copies, over all layers.
+    """
 
     def __init__(
         self,
@@ -30,9 +47,16 @@ class Controller:
         expert_groups: int | None = None,
         max_copies_per_step: int | None = None,
     ) -> None:
-        self._placement = placement
+        require_same_layout(placement, placement)
+        if max_copies_per_step is not None:
+            whole_number("max_copies_per_step", max_copies_per_step, 0)
+        topology = Topology.of(placement, ranks_per_node, expert_groups)
         self.cost = cost
-        self._policy: Policy = Fixed() if isinstance(policy, str) else policy
+        self._placement = placement
+        self._max_copies = max_copies_per_step
+        self._policy = _build_policy(
+            policy, placement, whole_number("seed", seed, 0), topology, max_copies_per_step
+        )
 
     @property
     def placement(self) -> Placement:
@@ -44,20 +68,67 @@ class Controller:
         require_same_layout(placement, self._placement)
         self._placement = placement
 
+    @property
+    def cost(self) -> CostModel:
+        """The current prices. Assign to it when they change."""
+        return self._cost
+
+    @cost.setter
+    def cost(self, cost: CostModel) -> None:
+        if not isinstance(cost, CostModel):
+            raise TypeError(f"cost must be a CostModel, got {type(cost).__name__}")
+        self._cost = cost
+
     def step(self, loads: ArrayLike, *, passes: int = 1) -> Placement:
-        """Take one window's counts [layers, experts], from `passes` forward passes."""
+        """Take one window's counts [layers, experts] and return the placement for the next.
+
+        `passes` is the number of forward passes in the window; only `seconds_per_replica` needs it.
+        Experts that stay on a rank keep their slot. Bad loads raise and change nothing.
+        """
         current = self._placement
         counts = checked_loads(loads, (current.num_layers, current.num_experts))
-        window = Window(counts, whole_number("passes", passes, 1), current, self.cost)
+        window = Window(counts, whole_number("passes", passes, 1), current, self._cost)
         proposal = self._policy.plan(window)
-        require_same_layout(proposal, current)
-        self._placement = keep_slots(proposal, current)
+        if not isinstance(proposal, Placement):
+            raise TypeError(f"a policy must return a Placement, got {type(proposal).__name__}")
+        if proposal is not current:
+            require_same_layout(proposal, current)
+            if self._max_copies is not None:
+                proposal = limit_copies(current, proposal, self._max_copies)
+            self._placement = keep_slots(proposal, current)
         return self._placement
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """Everything that later decisions depend on, other than the constructor's arguments."""
-        return {"slots": self._placement.slots}
+        memory = self._policy.state_dict() if hasattr(self._policy, "state_dict") else {}
+        return {"slots": self._placement.slots} | {f"policy.{k}": v for k, v in memory.items()}
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
         """Resume from the `state_dict()` of a controller built with the same arguments."""
-        self.placement = Placement(state["slots"])
+        if "slots" not in state:
+            raise ValueError("the controller's state needs an array 'slots'")
+        placement = Placement(state["slots"])
+        require_same_layout(placement, self._placement)
+        if hasattr(self._policy, "load_state_dict"):
+            self._policy.load_state_dict(
+                {key.removeprefix("policy."): state[key] for key in state if key != "slots"}
+            )
+        self._placement = placement
+
+
+def _build_policy(
+    policy: str | Policy, start: Placement, seed: int, topology: Topology, max_copies: int | None
+) -> Policy:
+    if topology.groups and policy not in ("guarded", "fixed"):
+        raise ValueError("expert_groups needs the guarded policy; the others ignore nodes")
+    if not isinstance(policy, str):
+        if not callable(getattr(policy, "plan", None)):
+            raise TypeError(f"policy {policy!r} is not a name and has no plan(window) method")
+        return policy
+    if policy not in POLICY_NAMES:
+        raise ValueError(f"unknown policy {policy!r}; choose from {', '.join(POLICY_NAMES)}")
+    if policy == "guarded":
+        return Guarded(start, seed, topology, max_copies)
+    if policy == "paper":
+        return Paper(start, seed)
+    return Periodic() if policy == "periodic" else Fixed()

@@ -20,6 +20,8 @@ class CostModel:
         seconds_per_copy: the stall for one expert arriving on a rank.
         seconds_per_replica: paid in each forward pass by each replica that gets any token. In
             decode this is the time to read the expert's weights.
+        seconds_per_call: paid in each forward pass by each rank that gets any token. No placement
+            avoids it, but modelled times need it to match measured ones.
         seconds_per_cross_node_copy: a copy whose only sources are on other nodes; None means the
             same as `seconds_per_copy`.
     """
@@ -28,12 +30,14 @@ class CostModel:
     seconds_per_copy: float
     _: KW_ONLY
     seconds_per_replica: float = 0.0
+    seconds_per_call: float = 0.0
     seconds_per_cross_node_copy: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("seconds_per_token", "seconds_per_copy", "seconds_per_replica"):
-            value = seconds(name, getattr(self, name), allow_zero=name == "seconds_per_replica")
-            object.__setattr__(self, name, value)
+        for name in ("seconds_per_token", "seconds_per_copy"):
+            object.__setattr__(self, name, seconds(name, getattr(self, name)))
+        for name in ("seconds_per_replica", "seconds_per_call"):
+            object.__setattr__(self, name, seconds(name, getattr(self, name), allow_zero=True))
         if self.seconds_per_cross_node_copy is not None:
             value = seconds("seconds_per_cross_node_copy", self.seconds_per_cross_node_copy)
             if value < self.seconds_per_copy:
@@ -46,14 +50,16 @@ class CostModel:
         Replicas share tokens evenly, and the tokens arrive at random over `passes` forward passes.
         """
         tokens = slot_loads(placement, loads)
-        time = self.seconds_per_token * tokens
+        time = self.seconds_per_token * tokens.sum(-1)
         if self.seconds_per_replica:
-            time += self.seconds_per_replica * active_passes(tokens, passes)
-        return time.sum(-1)
+            time += self.seconds_per_replica * _active_passes(tokens, passes).sum(-1)
+        if self.seconds_per_call:
+            time += self.seconds_per_call * _active_passes(tokens.sum(-1), passes)
+        return time
 
 
-def active_passes(tokens: np.ndarray, passes: int) -> np.ndarray:
-    """Expected number of passes in which a replica with this many tokens gets at least one."""
+def _active_passes(tokens: np.ndarray, passes: int) -> np.ndarray:
+    """Expected number of passes that bring at least one of this many tokens."""
     return -passes * np.expm1(-tokens / passes)
 
 

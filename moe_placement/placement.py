@@ -126,9 +126,14 @@ def require_same_layout(placement: Placement, reference: Placement) -> None:
 
 def held_in(slots: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Whether each slot's expert is on the same rank in `others`; all are [..., ranks, slots]."""
-    rows = np.arange(slots[..., 0].size).reshape(*slots.shape[:-1], 1)
-    stride = int(max(slots.max(), others.max())) + 1
-    return np.isin(slots + rows * stride, others + rows * stride)
+    held = np.ones(slots.shape, dtype=np.bool_)
+    changed = (slots != others).any(-1)
+    mine, theirs = slots[changed], others[changed]
+    row = np.arange(len(mine))[:, None]
+    present = np.zeros((len(mine), max(slots.max(), others.max()) + 1), dtype=np.bool_)
+    present[row, theirs] = True
+    held[changed] = present[row, mine]
+    return held
 
 
 def keep_slots(target: Placement, previous: Placement) -> Placement:

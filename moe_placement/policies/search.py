@@ -1,0 +1,174 @@
+"""Local search over one layer, for moves whose forecast saving exceeds their price.
+
+A move involves a slot i on a busy rank and any other slot j:
+
+    swap    they exchange experts
+    spread  i's expert takes a further replica in j
+    adopt   j's expert takes a further replica in i
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from moe_placement._jit import kernel
+from moe_placement.policies.packing import refit
+from moe_placement.policies.peak import MEAN, Real, add_excess
+from moe_placement.policies.survey import (
+    Problem,
+    Survey,
+    empty_survey,
+    measure_ranks,
+    measure_recounts,
+)
+
+# How many moves in a row may fail to pay before the search ends. Moves that pay only together,
+# as when several ranks tie for busiest, are found within this many.
+_PATIENCE = 4
+# How many of the busiest ranks are tried for a move that pays by itself.
+_FOCUS_RANKS = 2
+_LEAST_SAVING = Real(1e-5)
+_NEVER = Real(np.inf)
+_SWAP, _SPREAD, _ADOPT = 0, 1, 2
+
+
+@kernel
+def improve(slots: np.ndarray, problem: Problem, max_copies: int, max_moves: int) -> float:
+    """Improve `slots` [ranks * slots] in place, ending with at most `max_copies` paid slots.
+
+    Returns the expected peak plus the prices paid, or inf if `slots` starts over the limit.
+    """
+    survey, prices = empty_survey(problem, len(slots)), problem.prices
+    width = len(slots) // len(prices)
+    trial, paid = slots.copy(), np.zeros(len(slots), Real)
+    held = np.zeros(prices.shape, np.bool_)
+    for j in range(len(slots)):
+        held[j // width, slots[j]], paid[j] = True, prices[j // width, slots[j]]
+
+    best, level, misses = np.inf, 1.0, 0
+    for moves_left in range(max_moves, -1, -1):
+        level = measure_ranks(trial, problem, survey, level)
+        value, room = level, max_copies
+        for excess in survey.excess:
+            value += excess
+        for price in paid:
+            value += price
+            room -= price > 0
+        misses += 1
+        if room >= 0 and value < best - _LEAST_SAVING:
+            best, misses = value, 0
+            for j in range(len(slots)):
+                slots[j] = trial[j]
+        if misses > _PATIENCE or room < 0 or moves_left == 0:
+            break
+        measure_recounts(trial, problem, survey, level)
+        kind, i, j = _best_move(trial, held, paid, problem, survey, level, room != 1 and width > 1)
+        if kind < 0:
+            break
+        into_i = trial[i] if kind == _SPREAD else trial[j]
+        into_j = trial[j] if kind == _ADOPT else trial[i]
+        for slot, expert in ((i, into_i), (j, into_j)):
+            rank = slot // width
+            held[rank, trial[slot]] = False
+            trial[slot], held[rank, expert], paid[slot] = expert, True, prices[rank, expert]
+    return best
+
+
+@kernel
+def _best_move(
+    slots: np.ndarray,
+    held: np.ndarray,
+    paid: np.ndarray,
+    problem: Problem,
+    survey: Survey,
+    level: float,
+    may_swap: bool,
+) -> tuple[int, int, int]:
+    """(kind, i, j) of the best move after its price, among those that lower the excess."""
+    ranks, count, moments = len(held), len(slots), len(survey.piece)
+    width = count // ranks
+    piece, grown, rest, spare = survey.piece, survey.grown, survey.rest, survey.spare
+    relief, strain, rank_excess = survey.relief, survey.strain, survey.rank_excess
+    prices, untried = problem.prices, survey.excess.copy()
+    # Per slot j: the price of its expert coming here, of i's going there, and the change in excess.
+    here, there, change = np.zeros(count, Real), np.zeros(count, Real), np.zeros(count, Real)
+    my_piece, my_grown, my_rest = (
+        np.zeros(moments, Real),
+        np.zeros(moments, Real),
+        np.zeros(moments, Real),
+    )
+
+    best, move = _NEVER, (-1, -1, -1)
+    for _ in range(min(_FOCUS_RANKS, ranks)):
+        busy = 0
+        for rank in range(ranks):
+            if untried[rank] > untried[busy]:
+                busy = rank
+        untried[busy] = -1
+        for j in range(count):
+            here[j] = np.inf if held[busy, slots[j]] else prices[busy, slots[j]]
+        for i in range(busy * width, (busy + 1) * width):
+            for row in range(moments):
+                my_piece[row], my_grown[row] = piece[row, i], grown[row, i]
+                my_rest[row] = rest[row, i]
+            for rank in range(ranks):
+                price = _NEVER if held[rank, slots[i]] else prices[rank, slots[i]]
+                for j in range(rank * width, (rank + 1) * width):
+                    there[np.uint64(j)] = price - paid[np.uint64(j)]
+
+            my_excess, my_relief, my_strain, my_paid = rank_excess[i], relief[i], strain[i], paid[i]
+            for kind in range(3):
+                if kind == _SWAP and may_swap:
+                    for j in range(count):
+                        change[j] = -my_excess - rank_excess[j]
+                    add_excess(piece, my_rest, level, spare, change)
+                    add_excess(rest, my_piece, level, spare, change)
+                elif kind == _SPREAD and count > len(survey.counts):
+                    for j in range(count):
+                        change[j] = my_relief + strain[j] - rank_excess[j]
+                    add_excess(rest, my_grown, level, spare, change)
+                elif kind == _ADOPT and my_strain < np.inf:
+                    for j in range(count):
+                        change[j] = my_strain + relief[j] - my_excess
+                    add_excess(grown, my_rest, level, spare, change)
+                else:
+                    continue
+                # Pricing and choosing are separate loops so that the first one vectorizes.
+                better = 0
+                for j in range(count):
+                    inbound = here[j] - my_paid if kind != _SPREAD else Real(0)
+                    outbound = there[j] if kind != _ADOPT else Real(0)
+                    net = change[j] + inbound + outbound
+                    change[j] = net if change[j] < -_LEAST_SAVING else _NEVER
+                    better += change[j] < best
+                for j in range(count if better else 0):
+                    if change[j] < best:
+                        best, move = change[j], (kind, i, j)
+        if best < 0:
+            break
+    return move
+
+
+def explore(
+    slots: np.ndarray, problem: Problem, max_copies: int, tries: int, rng: np.random.Generator
+) -> None:
+    """`improve` on `slots` [ranks, slots], then `tries` more times from other replica counts.
+
+    With few slots per rank the pieces are coarse, and the best counts may be several bad moves
+    away. Each try makes a few random experts take another replica, searches, then lets them go.
+    """
+    ranks, loads, moves = len(slots), problem.moments[MEAN], 4 * slots.size
+    best = improve(slots.reshape(-1), problem, max_copies, moves)
+    for _ in range(tries):
+        counts, least = np.bincount(slots.ravel()), problem.least.copy()
+        for expert in slots.flat[rng.integers(slots.size, size=rng.integers(1, 4))]:
+            raised = min(counts[expert] + 1, ranks)
+            if least.sum() - least[expert] + raised <= slots.size:
+                least[expert] = raised
+        if (least <= counts).all():
+            continue
+        trial = refit(slots, least, loads)
+        improve(trial.reshape(-1), problem._replace(least=least), max_copies, moves)
+        value = improve(trial.reshape(-1), problem, max_copies, moves)
+        if value < best - _LEAST_SAVING:
+            best, slots[:] = value, trial

@@ -1,0 +1,151 @@
+"""What the search knows about one layer: each rank's load, and how a slot bears on it.
+
+Slots are flat and rank-major here. Loads and prices are in units of a rank's mean load in one
+window; peak.py explains moments and excess.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from moe_placement._jit import kernel
+from moe_placement.policies.peak import MEAN, VARIANCE, Real, add_excess, tightest_level
+
+
+class Problem(NamedTuple):
+    """One layer's search."""
+
+    moments: np.ndarray  # [moments, experts]: each expert's whole load
+    least: np.ndarray  # [experts]: replica counts are not lowered below these
+    prices: np.ndarray  # [ranks, experts]: of holding; 0 if held at the start, inf if forbidden
+    replica_load: float  # what a replica adds to its rank if it is active in every pass
+    tokens_per_pass: float  # that one unit of load stands for
+
+
+class Survey(NamedTuple):
+    """Working arrays, allocated once per search."""
+
+    counts: np.ndarray  # [experts]
+    totals: np.ndarray  # [moments, ranks]
+    excess: np.ndarray  # [ranks]
+    rank_excess: np.ndarray  # [slots]: the excess of the slot's rank
+    piece: np.ndarray  # [moments, slots]: the slot's replica
+    grown: np.ndarray  # [moments, slots]: the same, were its expert to gain a replica
+    rest: np.ndarray  # [moments, slots]: the slot's rank without it
+    relief: np.ndarray  # [slots]: change in excess on its expert's ranks if that gains a replica
+    strain: np.ndarray  # [slots]: the same on the other ranks if this replica goes; inf if it can't
+    scratch: np.ndarray  # [moments, slots]
+    spare: np.ndarray  # [slots]
+
+
+@kernel
+def empty_survey(problem: Problem, slots: int) -> Survey:
+    ranks, experts = problem.prices.shape
+    moments = len(problem.moments)
+    return Survey(
+        np.zeros(experts, Real),
+        np.zeros((moments, ranks), Real),
+        np.zeros(ranks, Real),
+        np.zeros(slots, Real),
+        np.zeros((moments, slots), Real),
+        np.zeros((moments, slots), Real),
+        np.zeros((moments, slots), Real),
+        np.zeros(slots, Real),
+        np.zeros(slots, Real),
+        np.zeros((moments, slots), Real),
+        np.zeros(slots, Real),
+    )
+
+
+@kernel
+def measure_ranks(slots: np.ndarray, problem: Problem, survey: Survey, level: float) -> float:
+    """Fill in the counts, moments and excess. Returns the level, for which `level` is a guess."""
+    counts, totals, excess = survey.counts, survey.totals, survey.excess
+    piece, rest, rank_excess = survey.piece, survey.rest, survey.rank_excess
+    moments, ranks = totals.shape
+    width = len(slots) // ranks
+    counts.fill(0.0)
+    for expert in slots:
+        counts[expert] += 1
+    _share(slots, problem, survey, 0.0, piece)
+    for row in range(moments):
+        for rank in range(ranks):
+            total = Real(0)
+            # Unsigned indices spare the compiled loop a check for negative ones.
+            for j in range(rank * width, (rank + 1) * width):
+                total += piece[row, np.uint64(j)]
+            totals[row, rank] = total
+            for j in range(rank * width, (rank + 1) * width):
+                rest[row, np.uint64(j)] = total - piece[row, np.uint64(j)]
+    nothing, variances = np.zeros(moments, Real), survey.spare
+    add_excess(totals, nothing, level, variances, excess)
+    level = tightest_level(totals[MEAN], variances, level)
+    excess.fill(0.0)
+    add_excess(totals, nothing, level, variances, excess)
+    for rank in range(ranks):
+        for j in range(rank * width, (rank + 1) * width):
+            rank_excess[j] = excess[rank]
+    return level
+
+
+@kernel
+def measure_recounts(slots: np.ndarray, problem: Problem, survey: Survey, level: float) -> None:
+    """Fill in what it would do for each slot's expert to gain or lose a replica."""
+    counts, least, strain, own = (
+        survey.counts,
+        problem.least,
+        survey.strain,
+        np.zeros(len(slots), Real),
+    )
+    _share(slots, problem, survey, 1.0, survey.grown)
+    _effect_of(survey.grown, slots, survey, level, own, survey.relief)
+    _share(slots, problem, survey, -1.0, survey.scratch)
+    _effect_of(survey.scratch, slots, survey, level, own, strain)
+    for j in range(len(slots)):
+        strain[j] = strain[j] - own[j] if counts[slots[j]] > least[slots[j]] else np.inf
+
+
+@kernel
+def _share(
+    slots: np.ndarray, problem: Problem, survey: Survey, change: float, out: np.ndarray
+) -> None:
+    """Moments of each slot's replica, were its expert's replica count to change by `change`."""
+    fraction, counts, moments = survey.spare, survey.counts, problem.moments
+    for j in range(len(slots)):
+        fraction[j] = 1 / max(1.0, counts[slots[j]] + change)
+    for row in range(len(moments)):
+        for j in range(len(slots)):
+            out[row, j] = moments[row, np.uint64(slots[j])] * fraction[j]
+    for j in range(len(slots)):
+        out[VARIANCE, j] *= fraction[j]
+    if problem.replica_load > 0:
+        for j in range(len(slots)):
+            idle = math.exp(-out[MEAN, j] * problem.tokens_per_pass)
+            out[MEAN, j] += problem.replica_load * (1 - idle)
+
+
+@kernel
+def _effect_of(
+    pieces: np.ndarray,
+    slots: np.ndarray,
+    survey: Survey,
+    level: float,
+    own: np.ndarray,
+    everywhere: np.ndarray,
+) -> None:
+    """Change in excess were slots to hold `pieces`: on their `own` rank, and on all its expert's."""
+    scratch, rest, rank_excess = survey.scratch, survey.rest, survey.rank_excess
+    for row in range(len(pieces)):
+        for j in range(len(slots)):
+            scratch[row, j] = rest[row, j] + pieces[row, j]
+    for j in range(len(slots)):
+        own[j] = -rank_excess[j]
+    add_excess(scratch, np.zeros(len(pieces), Real), level, survey.spare, own)
+    per_expert = np.zeros(len(survey.counts), Real)
+    for j in range(len(slots)):
+        per_expert[slots[j]] += own[j]
+    for j in range(len(slots)):
+        everywhere[j] = per_expert[slots[j]]

@@ -1,0 +1,124 @@
+"""Nodes, and expert groups that stay inside one."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from moe_placement._checks import whole_number
+from moe_placement.placement import Placement
+from moe_placement.policies.packing import refit
+from moe_placement.policies.peak import Real
+
+
+@dataclass(frozen=True)
+class Topology:
+    """Consecutive ranks form nodes, and consecutive experts form groups. Layers are [ranks, slots]."""
+
+    ranks: int
+    experts: int
+    nodes: int
+    groups: int  # 0 when experts may go anywhere
+
+    @classmethod
+    def of(cls, placement: Placement, ranks_per_node: int | None, groups: int | None) -> Topology:
+        ranks, experts = placement.num_ranks, placement.num_experts
+        nodes = 1
+        if ranks_per_node is not None:
+            nodes, left_over = divmod(ranks, whole_number("ranks_per_node", ranks_per_node, 1))
+            if left_over:
+                raise ValueError(f"ranks_per_node={ranks_per_node} does not divide {ranks} ranks")
+        if groups is None:
+            return cls(ranks, experts, nodes, 0)
+        if ranks_per_node is None:
+            raise ValueError("expert_groups keeps groups inside nodes, so it needs ranks_per_node")
+        if experts % whole_number("expert_groups", groups, 1):
+            raise ValueError(f"expert_groups={groups} does not divide {experts} experts")
+        if groups % nodes:
+            raise ValueError(f"expert_groups={groups} cannot be shared equally by {nodes} nodes")
+        if placement.slots_per_rank > experts // nodes:
+            raise ValueError(
+                f"a node's {experts // nodes} experts cannot fill a rank's "
+                f"{placement.slots_per_rank} slots: use fewer spare slots, or no expert_groups"
+            )
+        return cls(ranks, experts, nodes, groups if nodes > 1 else 0)
+
+    def copy_prices(self, layer: np.ndarray, near: float, far: float) -> np.ndarray:
+        """The price for each rank to hold each expert next, [ranks, experts].
+
+        It is 0 if the rank does now, `near` if another on its node does, and otherwise `far`.
+        """
+        rank = np.arange(self.ranks)[:, None]
+        prices = np.full((self.ranks, self.experts), near, Real)
+        if self.nodes > 1 and far != near:
+            node = rank // (self.ranks // self.nodes)
+            on_node = np.zeros((self.nodes, self.experts), dtype=np.bool_)
+            on_node[node, layer] = True
+            prices[~on_node[node[:, 0]]] = far
+        prices[rank, layer] = 0
+        return prices
+
+    def homes(self, layer: np.ndarray) -> np.ndarray:
+        """Each group's node [groups]: the equal sharing that leaves most slots as they are."""
+        group = layer.reshape(self.nodes, -1) // (self.experts // self.groups)
+        presence = np.stack([np.bincount(row, minlength=self.groups) for row in group], axis=1)
+        places = self.groups // self.nodes
+        return linear_sum_assignment(presence.repeat(places, axis=1), maximize=True)[1] // places
+
+    def allowed(self, homes: np.ndarray) -> np.ndarray:
+        """Where each expert may be, [ranks, experts], given each group's node."""
+        node = np.arange(self.ranks) // (self.ranks // self.nodes)
+        return node[:, None] == homes.repeat(self.experts // self.groups)
+
+    def confine(self, placement: Placement) -> Placement:
+        """The nearest placement that keeps every group inside a node."""
+        if not self.groups:
+            return placement
+        ones = np.ones(self.experts, dtype=np.int64)
+        return Placement(
+            [refit(layer, ones, ones, self.allowed(self.homes(layer))) for layer in placement.slots]
+        )
+
+    def affordable(self, least: np.ndarray, homes: np.ndarray, width: int) -> np.ndarray:
+        """`least` [experts], its largest entries lowered until each node has room for its own."""
+        ranks_per_node = self.ranks // self.nodes
+        least = np.minimum(least, ranks_per_node)
+        home = homes.repeat(self.experts // self.groups)
+        for node in range(self.nodes):
+            for _ in range(least[home == node].sum() - ranks_per_node * width):
+                least[np.where(home == node, least, 0).argmax()] -= 1
+        return least
+
+    def best_exchange(self, homes: np.ndarray, loads: np.ndarray) -> tuple[int, int, float]:
+        """The two groups whose exchange of nodes most lowers the busiest node's load per rank.
+
+        Returns them and the fall, in the units of `loads` [experts].
+        """
+        group_loads = loads.reshape(self.groups, -1).sum(1)
+        node_loads = np.bincount(homes, group_loads)
+        busiest, best = node_loads.argmax(), (0, 0, 0.0)
+        pairs = itertools.product(
+            np.flatnonzero(homes == busiest), np.flatnonzero(homes != busiest)
+        )
+        for leaving, arriving in pairs:
+            after, moved = node_loads.copy(), group_loads[leaving] - group_loads[arriving]
+            after[busiest] -= moved
+            after[homes[arriving]] += moved
+            fall = (node_loads[busiest] - after.max()) * self.nodes / self.ranks
+            if fall > best[2]:
+                best = int(leaving), int(arriving), float(fall)
+        return best
+
+    def exchange(self, layer: np.ndarray, first: int, second: int, loads: np.ndarray) -> np.ndarray:
+        """`layer` with two groups in each other's slots, hottest expert for hottest."""
+        size = self.experts // self.groups
+        ours, theirs = (
+            group * size + np.argsort(loads[group * size : (group + 1) * size], kind="stable")
+            for group in (first, second)
+        )
+        renamed = np.arange(self.experts)
+        renamed[ours], renamed[theirs] = theirs, ours
+        return renamed[layer]

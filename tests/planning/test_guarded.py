@@ -1,0 +1,165 @@
+"""The default policy: its guarantee, and how it behaves on traffic of known shape."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+
+import moe_placement as mp
+from moe_placement.allocation import exact_dynamic, regularized_greedy_step
+from moe_placement.replay import merge_steps, replay
+
+START = mp.Placement.contiguous(2, 64, 8, 8)
+TOPICS = np.random.default_rng(0).dirichlet(np.full(64, 0.7), (4, 2))
+
+
+def traffic(topics, tokens=4000):
+    return np.random.default_rng(1).poisson(TOPICS[topics] * tokens)
+
+
+def play(loads, tokens_per_copy, policy="guarded", start=START):
+    return replay(loads, mp.Controller(start, mp.CostModel(1, tokens_per_copy), policy))
+
+
+def hostile_loads(kind, placement, rng):
+    experts = placement.num_experts
+    if kind == "random":
+        return rng.exponential(10 ** rng.uniform(-2, 2), (1, experts)) ** 2
+    loads = np.zeros((1, experts))
+    if kind == "least replicated":
+        loads[0, placement.replica_counts().argmin()] = 30
+    else:
+        loads[0, placement.slots[0, rng.integers(placement.num_ranks)]] = 3
+    return loads
+
+
+@pytest.mark.parametrize("kind", ["random", "least replicated", "one rank"])
+@pytest.mark.parametrize(("experts", "ranks", "spare"), [(6, 20, 0), (12, 4, 8), (5, 3, 7)])
+def test_floors_hold_and_optional_copies_stay_in_budget(kind, experts, ranks, spare):
+    rng, placement = np.random.default_rng(0), mp.Placement.contiguous(1, experts, ranks, spare)
+    controller = mp.Controller(placement, mp.CostModel(1, 2), seed=7)  # so that r = loads
+    x, theta = placement.replica_counts()[0] - 1, np.random.default_rng(7).random(experts)
+    floors, width = placement.replica_counts()[0], placement.slots_per_rank
+    allowed, copies = placement.slots.size, 0
+    for _ in range(200):
+        loads = hostile_loads(kind, placement, rng)
+        x = regularized_greedy_step(loads[0], x)
+        old_floors, floors = floors, np.minimum(1 + np.maximum(0, np.floor(x - theta)), ranks)
+        previous, placement = placement, controller.step(loads)
+        fractional = (loads / (1 + x)).max()
+        assert (placement.replica_counts()[0] >= floors).all()
+        # With several slots per rank, a forced replica may need one more copy to make way.
+        allowed += min(width, 2) * np.maximum(floors - old_floors, 0).sum() + width * fractional / 2
+        copies += placement.copies_from(previous)[0]
+        assert copies <= allowed + 1e-6
+        if width == 1:
+            assert placement.rank_loads(loads).max() <= 3 * fractional * (1 + 1e-9)
+
+
+def test_an_empty_budget_stops_optional_copies():
+    controller = mp.Controller(mp.Placement.contiguous(2, 64, 8), mp.CostModel(1, 1e-3))
+    state = controller.state_dict()
+    state["policy.credit"][0] = -1e12
+    controller.load_state_dict(state)
+    before, after = controller.placement, controller.step(traffic([0])[0])
+    assert after.copies_from(before)[0] == 0 < after.copies_from(before)[1]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_total_cost_against_the_exact_optimum(seed):
+    rng, start = np.random.default_rng(seed), mp.Placement.contiguous(1, 4, 10)
+    r = (rng.exponential(3, (6, 4)) ** 2).repeat(5, axis=0) * rng.uniform(0.7, 1.3, (30, 4))
+    optimum = exact_dynamic(r, start.replica_counts()[0] - 1).cost
+    run = replay(r[:, None], mp.Controller(start, mp.CostModel(1, 2), seed=seed), load_first=True)
+    total = run.totals()["total_seconds"]
+    assert optimum <= total <= 2 * optimum < 8 * math.sqrt(math.log(7)) * optimum
+
+
+@pytest.mark.parametrize("tokens_per_copy", [0.5, 50, 500])
+def test_copies_die_out_under_steady_load(tokens_per_copy):
+    run = play(traffic([0] * 1000), tokens_per_copy)
+    assert run.copies[500:].mean() < min(0.04, run.copies[:20].mean() / 20)
+    assert run.peak_tokens[500:].sum() / run.mean_tokens[500:].sum() < 1.1
+
+
+def test_constant_load_settles_for_good():
+    assert play(traffic([0]).repeat(100, axis=0), 5).copies[40:].sum() == 0
+
+
+@pytest.mark.parametrize("period", [1, 2, 4])
+@pytest.mark.parametrize("calm", [0, 300])
+def test_alternating_hot_sets_do_not_thrash(period, calm):
+    run = play(traffic([2] * calm + [t // period % 2 for t in range(200)]), 50)
+    assert run.copies[-100:].sum() < 0.5 * 100
+    assert run.peak_tokens[-100:].sum() / run.mean_tokens[-100:].sum() < 1.2
+
+
+def test_a_shift_after_a_long_calm_is_met_within_three_windows():
+    run = play(traffic([0] * 500 + [1] * 5), 50)
+    imbalance = run.peak_tokens / run.mean_tokens
+    assert imbalance[500] > 1.3
+    assert imbalance[503] < 1.15
+
+
+@pytest.mark.parametrize("merge", [1, 10, 100])
+def test_no_window_size_needs_tuning(merge):
+    loads = merge_steps(traffic(np.arange(4).repeat(500), tokens=400), merge)
+    runs = {name: play(loads, 200, name) for name in ("guarded", "periodic", "fixed")}
+    totals = {name: run.totals()["total_seconds"] for name, run in runs.items()}
+    assert totals["guarded"] < 0.9 * min(totals["periodic"], totals["fixed"])
+
+
+def test_coarse_pieces_settle_near_the_optimum():
+    loads, peaks = np.array([[600, 560, 120, 120, 20, 10, 10, 10]]), []
+    for seed in range(10):
+        controller = mp.Controller(
+            mp.Placement.contiguous(1, 8, 8, 8), mp.CostModel(1, 0.1), seed=seed
+        )
+        peaks.append([controller.step(loads) for _ in range(30)][-1].rank_loads(loads).max())
+    assert sum(peak <= 205 for peak in peaks) >= 7
+
+
+def test_ranks_that_tie_for_busiest_are_relieved_together():
+    loads = np.array([[[100] * 6 + [1] * 6]] * 3)
+    assert play(loads, 10, start=mp.Placement.contiguous(1, 12, 6)).peak_tokens[-1] == 101
+
+
+def test_experts_that_burst_together_are_parted():
+    loads = np.random.default_rng(0).permutation([[[90, 90, 10, 10]], [[10, 10, 90, 90]]] * 30)
+    assert play(loads, 10, start=mp.Placement.contiguous(1, 4, 2)).peak_tokens[-1] == 100
+
+
+def test_dear_cross_node_copies_are_avoided():
+    def crossings(far):
+        cost = mp.CostModel(1, 20, seconds_per_cross_node_copy=far)
+        controller = mp.Controller(START, cost, ranks_per_node=4)
+        path = [START] + [controller.step(window) for window in traffic(np.arange(4).repeat(10))]
+        nodes = [[set(node) for node in p.slots.reshape(4, -1).tolist()] for p in path]
+        steps = itertools.pairwise(nodes)
+        return sum(len(b - a) for old, new in steps for a, b in zip(old, new, strict=True))
+
+    assert crossings(2000) < crossings(20) / 3
+
+
+def test_groups_stay_inside_a_node_and_change_nodes_when_it_pays():
+    loads = np.random.default_rng(0).poisson([400] * 32 + [40] * 32, (12, 2, 64))
+    loads[6:, :, 5] = 9000  # its floor is more than a node can hold
+    controller = mp.Controller(START, mp.CostModel(1, 5), ranks_per_node=4, expert_groups=8)
+    for index, window in enumerate(loads):
+        placement = controller.step(window)
+        for first, second in placement.slots.reshape(2, 2, -1) // 8:
+            assert len(set(first)) == len(set(second)) == 4
+            assert not set(first) & set(second)
+        if index == 5:
+            assert placement.rank_loads(window).max() < 1.15 * window[0].sum() / 8
+
+
+def test_a_cost_per_active_replica_spreads_the_active_experts():
+    loads = np.array([[24, 4, 4, 4, 4, 4, 4, 0, 0, 0, 0, 0]])
+    decode, peaks = mp.CostModel(1, 1, seconds_per_replica=100), []
+    for cost in (mp.CostModel(1, 1), decode):
+        controller = mp.Controller(mp.Placement.contiguous(1, 12, 2), cost)
+        placement = [controller.step(loads) for _ in range(10)][-1]
+        peaks.append(decode.rank_seconds(placement, loads).max())
+    assert peaks[1] < 0.75 * peaks[0]
