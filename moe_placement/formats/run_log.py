@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import json
-from typing import TypedDict
+from collections.abc import Iterator
+from typing import TypedDict, cast
 
 from moe_placement.formats.files import PathLike, set_aside
+from moe_placement.formats.reading import check_version, reading
 
 RUN_LOG_VERSION = 1
 
@@ -80,3 +82,24 @@ class RunLogWriter:
 
     def close(self) -> None:
         self._file.close()
+
+
+def read_run_log(path: PathLike) -> Iterator[WindowRecord]:
+    """Each whole record in turn. A last line that a crash cut short is left out."""
+    with reading(path), open(path, "rb") as file:
+        for number, line in enumerate(file, 1):
+            if not line.strip():
+                continue
+            try:
+                record = json.loads(line)
+            except (ValueError, RecursionError):
+                if number > 1 and not line.endswith(b"\n"):
+                    return
+                raise ValueError(f"line {number} is not JSON: is this a run log?") from None
+            if not isinstance(record, dict) or "window" not in record:
+                raise ValueError(f"line {number} is not a window's record: is this a run log?")
+            if record.get("version") != RUN_LOG_VERSION:
+                check_version("run log", record.get("version"), RUN_LOG_VERSION)
+            if missing := WindowRecord.__required_keys__ - record.keys():
+                raise ValueError(f"line {number} lacks {', '.join(sorted(missing))}")
+            yield cast(WindowRecord, record)

@@ -1,0 +1,188 @@
+"""Placement files: our JSON, and those of SGLang, TensorRT-LLM and vllm-ascend."""
+
+from __future__ import annotations
+
+import json
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from moe_placement._checks import whole_number
+from moe_placement.formats.files import PathLike, write_atomically
+from moe_placement.formats.reading import (
+    MAX_EXPERTS,
+    MAX_LAYERS,
+    check_version,
+    lower_keys,
+    parse_json,
+    parsing,
+    read_text,
+    reading,
+)
+from moe_placement.formats.trace import check_layer_ids
+from moe_placement.placement import Placement
+from moe_placement.policies.packing import repaired
+
+logger = logging.getLogger(__name__)
+
+PLACEMENT_FORMATS = ("json", "sglang", "trtllm", "vllm-ascend")
+_FORMAT, _VERSION = "moe-placement", 1
+_MAX_SLOTS = 2 * MAX_EXPERTS  # in a layer
+
+
+class NumberedPlacement(NamedTuple):
+    """A placement, and the number that the file gives each of its layers."""
+
+    placement: Placement
+    layer_ids: list[int]
+
+    def for_layers(self, layer_ids: Sequence[int]) -> Placement:
+        """The rows for a model whose MoE layers have these numbers."""
+        if set(layer_ids) <= set(self.layer_ids):
+            return Placement(self.placement.slots[[self.layer_ids.index(i) for i in layer_ids]])
+        if self.layer_ids == list(range(len(layer_ids))):  # the file numbers MoE layers only
+            return self.placement
+        raise ValueError(
+            f"the placement is for layers {self.layer_ids}, but the MoE layers are {list(layer_ids)}"
+        )
+
+
+def read_placement(path: PathLike, ranks: int | None = None) -> NumberedPlacement:
+    """Read any of the four formats. SGLang's and TensorRT-LLM's do not state `ranks`.
+
+    An expert that is twice on a rank gives its second slot to another, with a warning.
+    """
+    with reading(path):
+        text = read_text(Path(path))
+        content = parse_json(text) if text.lstrip()[0] in "{[" else _parse_yaml(text)
+        if not isinstance(content, dict):
+            raise ValueError("not a placement file")
+        rows, layer_ids = _rows_of(content)
+        slots = _split_into_ranks(rows, ranks)
+        layer_ids = list(range(len(slots))) if layer_ids is None else layer_ids
+        check_layer_ids(layer_ids, len(slots))
+        experts = int(slots.max()) + 1
+        complete = all(len(np.unique(layer)) == experts for layer in slots) and slots.min() == 0
+        if complete and (np.diff(np.sort(slots), axis=2) == 0).any():
+            logger.warning("%s holds an expert twice on a rank; those slots are reassigned", path)
+            return NumberedPlacement(repaired(slots, experts), layer_ids)
+        return NumberedPlacement(Placement(slots), layer_ids)
+
+
+def write_placement(
+    path: PathLike,
+    placement: Placement,
+    format: str = "json",
+    *,
+    layer_ids: Sequence[int] | None = None,
+    model_layers: int | None = None,
+) -> None:
+    """Write atomically, in one of "json", "sglang", "trtllm" or "vllm-ascend".
+
+    `layer_ids` are the layers' numbers in the model, dense layers counted. SGLang wants a row for
+    each of the `model_layers`, by default up to the last MoE layer.
+    """
+    ids = list(range(placement.num_layers)) if layer_ids is None else [int(i) for i in layer_ids]
+    check_layer_ids(ids, placement.num_layers)
+    flat = placement.slots.reshape(len(ids), -1)
+    content: dict[str, Any]
+    if format == "json":
+        content = {"format": _FORMAT, "version": _VERSION, "layer_ids": ids}
+        content["slots"] = placement.slots.tolist()
+    elif format == "sglang":
+        layers = whole_number("model_layers", model_layers or max(ids) + 1, max(ids) + 1)
+        if layers > MAX_LAYERS:
+            raise ValueError(f"{layers:,} layers is over the limit of {MAX_LAYERS:,}")
+        rows = np.tile(np.arange(flat.shape[1]) % placement.num_experts, (layers, 1))
+        rows[ids] = flat
+        content = {"physical_to_logical_map": rows.tolist()}
+    elif format == "trtllm":
+        content = {"num_slots": flat.shape[1], "layer_updates_per_iter": 0}
+        content["initial_global_assignments"] = dict(zip(ids, flat.tolist(), strict=True))
+    elif format == "vllm-ascend":
+        layer_list = [_ascend_layer(*numbered) for numbered in enumerate(placement.slots.tolist())]
+        content = {"moe_layer_count": len(ids), "layer_list": layer_list}
+    else:
+        raise ValueError(f"unknown format {format!r}; choose from {', '.join(PLACEMENT_FORMATS)}")
+    if format == "trtllm":
+        text = _yaml().safe_dump(content, default_flow_style=None, width=2**20)
+    else:
+        text = json.dumps(content) + "\n"
+    write_atomically(path, text.encode())
+
+
+def _ascend_layer(index: int, ranks: list[list[int]]) -> dict[str, Any]:
+    devices = [{"device_id": rank, "device_expert": row} for rank, row in enumerate(ranks)]
+    return {"layer_id": index, "device_count": len(ranks), "device_list": devices}
+
+
+def _rows_of(content: dict[str, Any]) -> tuple[Any, list[int] | None]:
+    """Expert ids [layers, ranks, slots] or [layers, all slots], and any layer numbers."""
+    if content.get("format") == _FORMAT:
+        check_version("placement", content.get("version"), _VERSION)
+        return content.get("slots"), content.get("layer_ids")
+    if "physical_to_logical_map" in content:
+        return content["physical_to_logical_map"], None
+    if "initial_global_assignments" in content:
+        with parsing("TensorRT-LLM placement"):
+            layers = {int(i): row for i, row in content["initial_global_assignments"].items()}
+            widths = {len(row) for row in layers.values()}
+            slots = int(content["num_slots"])
+        if widths != {slots}:
+            raise ValueError(f"num_slots is {slots}, but layers list {sorted(widths)} experts")
+        return [layers[i] for i in sorted(layers)], sorted(layers)
+    if "layer_list" in content:
+        with parsing("vllm-ascend placement"):
+            listed = sorted(content["layer_list"], key=lambda layer: int(layer["layer_id"]))
+            devices = [sorted(x["device_list"], key=lambda d: int(d["device_id"])) for x in listed]
+            stated = [int(content["moe_layer_count"]), *(int(x["device_count"]) for x in listed)]
+            rows = [[device["device_expert"] for device in layer] for layer in devices]
+        if stated != [len(rows), *map(len, rows)]:
+            raise ValueError("moe_layer_count or a device_count disagrees with what is listed")
+        return rows, [int(layer["layer_id"]) for layer in listed]
+    raise ValueError(f"not a placement in any of the formats {', '.join(PLACEMENT_FORMATS)}")
+
+
+def _split_into_ranks(rows: Any, ranks: int | None) -> np.ndarray:
+    # Measured before converting: YAML aliases can make a small file stand for a huge array.
+    shape, inner = [], rows
+    while isinstance(inner, list) and inner and len(shape) < 4:
+        shape.append(len(inner))
+        inner = inner[0]
+    if len(shape) not in (2, 3):
+        raise ValueError("expected a list of expert ids for each layer")
+    if shape[0] > MAX_LAYERS or np.prod(shape[1:]) > _MAX_SLOTS:
+        raise ValueError(f"over the limit of {MAX_LAYERS:,} layers or {_MAX_SLOTS:,} slots in each")
+    try:
+        slots = np.array(rows, dtype=np.float64)
+    except (ValueError, TypeError, OverflowError):
+        raise ValueError("every layer and rank must list the same number of expert ids") from None
+    if not ((slots == np.rint(slots)) & (np.abs(slots) < _MAX_SLOTS)).all():
+        raise ValueError(f"expert ids must be whole numbers below {_MAX_SLOTS:,}")
+    if slots.ndim == 3:
+        if ranks not in (None, slots.shape[1]):
+            raise ValueError(f"the placement is for {slots.shape[1]} ranks, not {ranks}")
+        return slots.astype(np.int64)
+    if ranks is None:
+        raise ValueError("this format does not state the number of ranks, so it must be given")
+    if slots.shape[1] % whole_number("ranks", ranks, 1):
+        raise ValueError(f"{slots.shape[1]} slots cannot be shared equally by {ranks} ranks")
+    return slots.astype(np.int64).reshape(len(slots), ranks, -1)
+
+
+def _parse_yaml(text: str) -> Any:
+    yaml = _yaml()
+    with parsing("YAML"):
+        content = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    return lower_keys(content) if isinstance(content, dict) else content
+
+
+def _yaml() -> Any:
+    try:
+        import yaml
+    except ImportError:
+        raise ImportError("TensorRT-LLM's placements are YAML: pip install PyYAML") from None
+    return yaml

@@ -1,0 +1,75 @@
+"""What `runtime.save` writes: a safetensors file of arrays, with the settings in its metadata."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from moe_placement._checks import checked_loads
+from moe_placement.cost import CostModel
+from moe_placement.formats.files import PathLike, write_atomically
+from moe_placement.formats.reading import check_version, parsing, reading
+from moe_placement.placement import Placement
+
+_FORMAT, _VERSION = "moe-placement-state", 1
+_CONTROLLER = "controller."
+
+
+@dataclass(frozen=True)
+class SavedState:
+    """Everything needed to go on deciding as the saved run would have. It holds no weights."""
+
+    placement: Placement
+    controller: dict[str, np.ndarray]  # `Controller.state_dict()`
+    cost: CostModel
+    settings: dict[str, Any]  # the arguments of `attach` that a restored run inherits
+    recent_loads: np.ndarray  # [windows, layers, experts], to replan from on other ranks
+    unplanned_loads: np.ndarray  # [layers, experts], counted but not yet seen by the controller
+    unplanned_passes: int
+
+
+def write_state(path: PathLike, state: SavedState) -> None:
+    arrays = {_CONTROLLER + name: array for name, array in state.controller.items()}
+    arrays["slots"] = state.placement.slots
+    arrays["recent_loads"], arrays["unplanned_loads"] = state.recent_loads, state.unplanned_loads
+    metadata = {
+        "format": _FORMAT,
+        "version": str(_VERSION),
+        "cost": json.dumps(vars(state.cost)),
+        "settings": json.dumps(state.settings),
+        "unplanned_passes": str(state.unplanned_passes),
+    }
+    contiguous = {name: np.array(array, order="C") for name, array in arrays.items()}
+    write_atomically(path, safetensors.numpy.save(contiguous, metadata))
+
+
+def read_state(path: PathLike) -> SavedState:
+    with reading(path):
+        with parsing("saved state"), safetensors.safe_open(path, "np") as file:
+            metadata, names = file.metadata() or {}, file.keys()
+            ours = metadata.get("format") == _FORMAT
+            arrays = {name: file.get_tensor(name) for name in names} if ours else {}
+        if not ours:
+            raise ValueError("not a file written by runtime.save")
+        check_version("saved state", metadata.get("version"), _VERSION)
+        with parsing("saved state"):
+            placement = Placement(arrays["slots"])
+            shape, recent = (placement.num_layers, placement.num_experts), arrays["recent_loads"]
+            return SavedState(
+                placement,
+                {
+                    k.removeprefix(_CONTROLLER): arrays[k]
+                    for k in arrays
+                    if k.startswith(_CONTROLLER)
+                },
+                CostModel(**json.loads(metadata["cost"])),
+                dict(json.loads(metadata["settings"])),
+                checked_loads(recent, (len(recent), *shape), "recent_loads"),
+                checked_loads(arrays["unplanned_loads"], shape, "unplanned_loads"),
+                int(metadata["unplanned_passes"]),
+            )

@@ -1,0 +1,56 @@
+"""A trace in memory."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from moe_placement.formats.reading import MAX_COUNT, MAX_LAYERS, check_trace_shape
+
+
+class Trace(NamedTuple):
+    """Token counts, and the model's number for each layer if the file gave them."""
+
+    loads: np.ndarray  # [steps, layers, experts]: int64, or float64 if not whole
+    layer_ids: list[int] | None
+
+    def numbered(self, first_layer: int | None) -> list[int]:
+        """Each layer's number in the model, counted from `first_layer` if that is given."""
+        ids = self.layer_ids or list(range(self.loads.shape[1]))
+        return ids if first_layer is None else [i - ids[0] + first_layer for i in ids]
+
+
+def checked_trace(counts: ArrayLike, layer_ids: list[int] | None = None) -> Trace:
+    """Validate `counts` [steps, layers, experts] or [layers, experts]."""
+    try:
+        loads = np.asarray(counts)
+    except ValueError:
+        raise ValueError("the counts are ragged: rows differ in length") from None
+    if loads.dtype.kind not in "iuf":
+        raise ValueError(f"counts must be real numbers, got dtype {loads.dtype}")
+    check_trace_shape(loads.shape, np.inf)
+    loads = loads if loads.ndim == 3 else loads[None]
+    if not (loads.min() >= 0 and float(loads.max()) <= MAX_COUNT):
+        step, layer, expert = np.argwhere(~(loads >= 0) | (loads.astype(float) > MAX_COUNT))[0]
+        value = loads[step, layer, expert]
+        problem = "NaN" if np.isnan(value) else "negative" if value < 0 else "too large"
+        raise ValueError(
+            f"the count at step {step}, layer {layer}, expert {expert} is {problem} ({value})"
+        )
+    if loads.max() == 0:
+        raise ValueError("every count is zero: no load was recorded")
+    if layer_ids is not None:
+        check_layer_ids(layer_ids, loads.shape[1])
+    whole = loads.dtype.kind != "f" or bool((loads == np.rint(loads)).all())
+    return Trace(loads.astype(np.int64 if whole else np.float64, copy=False), layer_ids)
+
+
+def check_layer_ids(layer_ids: object, layers: int) -> None:
+    if not (
+        isinstance(layer_ids, list)
+        and all(type(number) is int and 0 <= number < MAX_LAYERS for number in layer_ids)
+        and len(layer_ids) == len(set(layer_ids)) == layers
+    ):
+        raise ValueError(f"expected {layers} different layer numbers from 0 to {MAX_LAYERS - 1}")
