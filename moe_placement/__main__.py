@@ -1,0 +1,7 @@
+"""`python -m moe_placement`, the same as `moe-placement`."""
+
+import sys
+
+from moe_placement.cli import main
+
+sys.exit(main())

@@ -1,0 +1,45 @@
+"""The `moe-placement` command."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import logging
+import sys
+from collections.abc import Sequence
+from importlib import metadata
+
+from moe_placement.cli import plan, replay, report
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    parser = argparse.ArgumentParser(
+        prog="moe-placement", description="Replay traces, plan placements and report on runs."
+    )
+    parser.add_argument("--version", action="version", version=metadata.version("moe-placement"))
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in (("replay", replay), ("plan", plan), ("report", report)):
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+        command.set_defaults(module=module)
+    args = parser.parse_args(argv)
+    logging.basicConfig(format="moe-placement: %(message)s")
+    try:
+        result = args.module.run(args)
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        print(f"moe-placement: error: {_describe(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    print(json.dumps(result, indent=2) if args.json else args.module.describe(result))
+    return 0
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return " ".join(str(error).split()) or type(error).__name__
