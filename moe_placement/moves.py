@@ -50,6 +50,12 @@ def after_copies(placement: Placement, copies: list[Copy]) -> Placement:
     return Placement(slots)
 
 
+def changed_slots(before: np.ndarray, after: np.ndarray) -> list[list[int]]:
+    """[layer, rank, slot, new expert] wherever two arrays [layers, ranks, slots] differ."""
+    changed = before != after
+    return np.column_stack([np.argwhere(changed), after[changed]]).tolist()
+
+
 def _changed_layers(current: Placement, target: Placement) -> list[int]:
     return np.flatnonzero((current.slots != target.slots).any((1, 2))).tolist()
 

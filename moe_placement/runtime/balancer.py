@@ -1,0 +1,207 @@
+"""What happens between forward passes: closing windows, landing plans and moving experts.
+
+Every rank runs the same sequence here. Only the leader plans and fits costs, and the others learn
+both from it, so the ranks cannot disagree.
+"""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from moe_placement.cost import CostModel
+from moe_placement.formats.saved_state import SavedState
+from moe_placement.moves import Copy, after_copies, changed_slots, safe_steps
+from moe_placement.placement import Placement, keep_slots
+from moe_placement.runtime.cost_fit import CostFit
+from moe_placement.runtime.dispatch import Dispatcher
+from moe_placement.runtime.journal import Journal
+from moe_placement.runtime.ledger import Ledger
+from moe_placement.runtime.planner import Planner
+from moe_placement.runtime.settings import Settings
+from moe_placement.runtime.transfer import MoveError, Mover
+from moe_placement.runtime.world import World
+
+logger = logging.getLogger(__name__)
+
+# A plan lands one pass after its window closes, which keeps runs repeatable. Serving waits this
+# many seconds for it, once; a slower plan lands on whichever pass finds it ready.
+_PLAN_PATIENCE = 0.25
+
+
+class Balancer:
+    """Heads for the latest plan, as fast as the stall budget allows.
+
+    Attributes:
+        held: the experts in the order of the physical slots. A copy takes whichever slot is being
+            vacated, so this can differ from the ledger's placement by the order within a rank.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        world: World,
+        ledger: Ledger,
+        dispatcher: Dispatcher,
+        mover: Mover,
+        journal: Journal,
+        planner: Planner | None,
+        fit: CostFit | None,
+    ) -> None:
+        self._settings, self._world, self.ledger = settings, world, ledger
+        self.dispatcher, self._mover, self._journal = dispatcher, mover, journal
+        self._planner, self._fit = planner, fit
+        self.held = self._target = ledger.placement
+        self._passes_to_close = settings.interval
+        # Passes that have looked for the running plan; None if there is none.
+        self._looks: int | None = None
+        self._plan_is_stale = self._window_waits = False
+
+    def resume(self, target: Placement, passes: int) -> None:
+        """Go on from a saved run that was heading for `target`, `passes` into a window."""
+        self._target, self._passes_to_close = target, max(1, self._settings.interval - passes)
+
+    def end_pass(self, counted: bool) -> None:
+        self.ledger.end_pass(counted)
+        if not counted:
+            return
+        self._passes_to_close -= 1
+        self._read_stopwatches(if_many=self._passes_to_close > 0)
+        if self._looks is not None:
+            self._land_plan()
+        if self._target != self.ledger.placement:
+            try:
+                self._move(self._settings.stall_budget / self.ledger.cost.seconds_per_copy)
+            except MoveError:
+                logger.debug("the plan is dropped", exc_info=True)
+        if self._passes_to_close == 0:
+            self._close_window()
+        if self._window_waits and self._looks is None:
+            self._looks, self._plan_is_stale, self._window_waits = 0, False, False
+            if self._planner:
+                self._planner.start(self._target, self.ledger.cost)
+
+    def abandon_pass(self) -> None:
+        self.ledger.end_pass(counted=False)
+        # Ranks may have got unequally far, and must take the same turns from here on.
+        self.dispatcher.place(self.held, set(range(self.held.num_layers)))
+
+    def apply(self, placement: Placement) -> None:
+        self._target, self._plan_is_stale = placement, True
+        self._move(np.inf)
+
+    def totals(self) -> dict[str, Any]:
+        if self._world.kind != "distributed":  # else it would need the other ranks
+            self._read_stopwatches(if_many=False)
+        return self._journal.totals(self.ledger.record(self._journal.errors.unrecorded))
+
+    def state(self) -> SavedState | None:
+        """What the leader would save now."""
+        planner, ledger = self._planner, self.ledger
+        if planner is None:
+            return None
+        if not planner.wait(self._settings.timeout):
+            raise TimeoutError("the policy is still planning, so its state cannot be saved")
+        planned = self._looks is not None and not self._plan_is_stale
+        target = planner.controller.placement if planned else self._target
+        recent = [*planner.recent, *[ledger.loads] * (ledger.passes > 0)]
+        return SavedState(
+            placement=ledger.placement,
+            controller=planner.controller.state_dict() | {"slots": target.slots},
+            cost=ledger.cost,
+            settings=self._settings.inherited(self._world),
+            recent_loads=np.array(recent, dtype=np.float64).reshape(-1, *ledger.loads.shape),
+            unplanned_loads=planner.backlog + ledger.loads,
+            unplanned_passes=planner.backlog_passes + ledger.passes,
+        )
+
+    def finish(self, *, together: bool) -> None:
+        """Record the last, shorter window. Its times need the other ranks, if there are any."""
+        if together or self._world.kind != "distributed":
+            self._read_stopwatches(if_many=False)
+        if self.ledger.has_entries or self._journal.errors.unrecorded:
+            self._close_window(last=True)
+        self._journal.close()
+        self._mover.free_staging()
+
+    def _read_stopwatches(self, *, if_many: bool) -> None:
+        samples = self.ledger.read_stopwatches(self._world, if_many=if_many)
+        if self._fit:
+            self._fit.add_times(samples)
+
+    def _close_window(self, last: bool = False) -> None:
+        ledger = self.ledger
+        record = ledger.record(self._journal.errors.unrecorded)
+        self._journal.add(record, ledger.loads, ledger.placement, last)
+        if self._planner:
+            self._planner.add(ledger.loads, ledger.passes)
+        ledger.next_window()
+        self._passes_to_close, self._window_waits = self._settings.interval, True
+
+    def _land_plan(self) -> None:
+        news = self._world.share(self._planner and self._news(self._planner))
+        self._looks = None if news["ready"] else (self._looks or 0) + 1
+        if news["error"]:
+            self._journal.errors.report(news["error"], aloud=self._world.leads)
+        if news["changes"]:
+            self._target = after_copies(self._target, [Copy(*copy) for copy in news["changes"]])
+        self.ledger.cost = CostModel(**news["cost"])
+
+    def _news(self, planner: Planner) -> dict[str, Any]:
+        """What the leader tells the others about the running plan."""
+        ready = planner.wait(0 if self._looks else _PLAN_PATIENCE)
+        error, changes = planner.error if ready else None, []
+        if ready and not self._plan_is_stale:
+            changes = changed_slots(self._target.slots, planner.controller.placement.slots)
+        if (
+            not ready
+            and self._passes_to_close == 0
+            and planner.running_seconds > self._settings.timeout
+        ):
+            error = f"the policy has not answered (for {planner.running_seconds:.0f} s)"
+        cost = self._fit.cost() if self._fit else self.ledger.cost
+        return {"ready": ready, "error": error, "changes": changes, "cost": vars(cost)}
+
+    def _move(self, max_copies: float) -> None:
+        """Copy towards the target. If that fails, the target becomes wherever the ranks have got."""
+        start, made = time.perf_counter(), list[Copy]()
+        try:
+            for copies in self._mover.rounds(self._steps_within(max_copies)):
+                self._make_round(copies)
+                made += copies
+        except MoveError as error:
+            self._journal.errors.report(str(error))
+            self._target, self._plan_is_stale = keep_slots(self.held, self.ledger.placement), True
+            raise
+        finally:
+            self._book(made, time.perf_counter() - start)
+
+    def _steps_within(self, max_copies: float) -> Iterator[list[Copy]]:
+        """The next steps that fit the budget, and at least one, so that every plan gets done."""
+        taken = 0
+        for step in safe_steps(self.held, self._target):
+            if taken and taken + len(step) > max_copies:
+                return
+            taken += len(step)
+            yield step
+
+    def _make_round(self, copies: list[Copy]) -> None:
+        staged = self._mover.stage(copies, self.held)
+        try:
+            self._mover.commit(copies, staged)
+            self.held = after_copies(self.held, copies)
+            self.dispatcher.place(self.held, {copy.layer for copy in copies})
+        except BaseException as error:
+            self._world.mark_broken(f"a slot was left half-written ({error!r})")
+            raise
+
+    def _book(self, made: list[Copy], seconds: float) -> None:
+        copies = np.bincount([copy.layer for copy in made], minlength=self.held.num_layers)
+        copied_bytes = int(copies @ self._mover.expert_bytes)
+        self.ledger.add_move(keep_slots(self.held, self._target), copies, copied_bytes, seconds)
+        if self._fit and made:
+            self._fit.add_copies(len(made), seconds)

@@ -1,0 +1,127 @@
+"""Taking tokens to their experts and back, when every rank is in this process.
+
+The two distributed shapes, in shared_batch.py and own_batches.py, route and compute the same way.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from moe_placement.placement import Placement
+from moe_placement.runtime.ledger import Call, Ledger
+from moe_placement.runtime.shard import Shard, new_sum
+from moe_placement.runtime.splitting import Routes, Splitter, compile_splitting
+from moe_placement.runtime.tally import add_counts
+from moe_placement.runtime.timing import Stopwatch
+
+Shards = Sequence[dict[int, Shard]]  # for each layer, those of this process's ranks
+
+# Levelling that saves less than this many seconds is not worth giving up the even split for.
+_LEAST_SAVING = 1e-6
+
+
+class Dispatcher:
+    """Serves a layer when every rank is in this process."""
+
+    def __init__(self, shards: Shards, ledger: Ledger, split: str, first_turn: int = 0) -> None:
+        compile_splitting()
+        self._shards, self._ledger, self._first_turn = shards, ledger, first_turn
+        self._least_saving = {"auto": _LEAST_SAVING, "level": -np.inf, "even": np.inf}[split]
+        self._experts = ledger.placement.num_experts
+        self._splitters = [Splitter(layer, first_turn) for layer in ledger.placement.slots]
+        # In a shared batch: a digest of this pass's routing, which all ranks must agree on.
+        self.digest = 0
+
+    def place(self, placement: Placement, layers: set[int]) -> None:
+        """Send the tokens of `layers` by `placement` from now on."""
+        for layer in layers:
+            self._splitters[layer] = Splitter(placement.slots[layer], self._first_turn)
+
+    def __call__(
+        self,
+        layer: int,
+        rows: Tensor,
+        ids: Tensor,
+        weights: Tensor,
+        mask: Tensor | None,
+        count: bool,
+    ) -> Tensor:
+        """The experts' output for `rows` [tokens, width]. With `count`, real tokens are tallied."""
+        host_ids, tally = self._to_host(ids, mask, count)
+        routes = self._route(layer, host_ids)
+        total, calls = new_sum(rows), list[Call]()
+        # All inputs leave before any rank computes, so that real devices work at the same time.
+        inputs = [
+            self._inputs(rank, shard, routes, rows, weights)
+            for rank, shard in self._shards[layer].items()
+        ]
+        outputs = [
+            self._compute(shard, *given[1:], routes.slot_counts[rank], calls)
+            for (rank, shard), given in zip(self._shards[layer].items(), inputs, strict=True)
+        ]
+        for (tokens, *_), output in zip(inputs, outputs, strict=True):
+            total.index_add_(0, tokens, output.to(total.device, total.dtype))
+        self._ledger.add_call(layer, tally, calls)
+        return total.to(rows.dtype)
+
+    def follow(self) -> bool | None:
+        """Serve the other ranks to the end of their pass.
+
+        Returns whether that pass is counted, or None once all ranks are following.
+        """
+        return None
+
+    def _to_host(
+        self, ids: Tensor, mask: Tensor | None, count: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The ids and their tally [experts], which rides on the one sync that routing needs."""
+        tally = torch.zeros(self._experts + 1, dtype=torch.int64, device=ids.device)
+        if count:
+            add_counts(tally, ids, mask)
+        both = torch.cat([tally, ids.reshape(-1)]).cpu().numpy()
+        return both[len(tally) :].reshape(ids.shape), both[: self._experts]
+
+    def _route(self, layer: int, ids: np.ndarray) -> Routes:
+        splitter = self._splitters[layer]
+        counts = splitter.count(ids)
+        quotas = self._levelled(splitter, counts)
+        return splitter.route(ids, splitter.even(counts) if quotas is None else quotas)
+
+    def _levelled(self, splitter: Splitter, counts: np.ndarray) -> np.ndarray | None:
+        """Quotas that level the ranks, if they are worth it."""
+        if not splitter.has_replicas or self._least_saving == np.inf:
+            return None
+        quotas, saving = splitter.level(counts, self._ledger.cost, self._ledger.total_passes)
+        return quotas if saving > self._least_saving else None
+
+    def _inputs(
+        self, rank: int, shard: Shard, routes: Routes, rows: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The tokens that go to `rank`, then their rows, slots and weights on its device."""
+        part = routes.rows_of(rank)
+        tokens = torch.from_numpy(routes.tokens[part]).to(rows.device)
+        return (
+            tokens,
+            rows.index_select(0, tokens).to(shard.device),
+            torch.from_numpy(routes.slots[part]).to(shard.device),
+            weights.index_select(0, tokens).to(shard.device),
+        )
+
+    def _compute(
+        self,
+        shard: Shard,
+        rows: Tensor,
+        slots: Tensor,
+        weights: Tensor,
+        slot_counts: np.ndarray,
+        calls: list[Call],
+    ) -> Tensor:
+        counts = slot_counts.tolist()
+        stopwatch = Stopwatch(shard.device)
+        output = shard.compute(rows, slots, weights, counts)
+        calls.append(Call(sum(counts), len(counts) - counts.count(0), stopwatch.stop()))
+        return output

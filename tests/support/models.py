@@ -1,0 +1,145 @@
+"""Tiny models with random weights, and comparing them with their untouched selves."""
+
+import copy
+
+import torch
+import transformers
+from torch import nn
+
+import moe_placement as mp
+
+COST = mp.CostModel(seconds_per_token=1e-5, seconds_per_copy=1e-5)
+VOCABULARY = 96
+
+_COMMON = {
+    "vocab_size": VOCABULARY,
+    "hidden_size": 32,
+    "intermediate_size": 48,
+    "num_hidden_layers": 2,
+    "num_attention_heads": 4,
+    "num_key_value_heads": 4,
+    "num_experts_per_tok": 2,
+    "initializer_range": 0.1,
+    "pad_token_id": 0,
+    "bos_token_id": 1,
+    "eos_token_id": None,
+}
+_LATENT = {
+    "kv_lora_rank": 8,
+    "q_lora_rank": 8,
+    "qk_rope_head_dim": 4,
+    "qk_nope_head_dim": 4,
+    "v_head_dim": 8,
+}
+_GROUPED = {
+    "num_hidden_layers": 3,
+    "first_k_dense_replace": 1,
+    "n_routed_experts": 8,
+    "moe_intermediate_size": 16,
+    "n_group": 2,
+    "topk_group": 1,
+}
+FAMILIES = {
+    "mixtral": {"num_local_experts": 8},
+    "qwen2_moe": {
+        "num_experts": 8,
+        "moe_intermediate_size": 16,
+        "shared_expert_intermediate_size": 16,
+    },
+    "qwen3_moe": {"num_experts": 8, "moe_intermediate_size": 16},
+    "olmoe": {"num_experts": 8},
+    "deepseek_v2": _GROUPED | _LATENT,
+    "deepseek_v3": _GROUPED | _LATENT,
+    "glm4_moe": _GROUPED | {"head_dim": 8},
+    "granitemoe": {"num_local_experts": 8, "tie_word_embeddings": True},
+    "gpt_oss": {"num_local_experts": 8, "head_dim": 8, "sliding_window": 4},
+    "llama4_text": {"num_local_experts": 8, "head_dim": 8, "intermediate_size_mlp": 48},
+}
+
+
+def tiny(family="mixtral", dtype=torch.float32, seed=0, **options):
+    torch.manual_seed(seed)
+    config = transformers.AutoConfig.for_model(family, **(_COMMON | FAMILIES[family] | options))
+    model = transformers.AutoModelForCausalLM.from_config(config, dtype=dtype).eval()
+    for name, parameter in model.named_parameters():
+        if name.endswith("bias"):  # they start at zero, which would hide one left behind
+            nn.init.normal_(parameter, std=0.1)
+    return model
+
+
+def with_reference(*args, **options):
+    model = tiny(*args, **options)
+    return model, copy.deepcopy(model)
+
+
+def prompts(seed=0, batch=3, length=7, topic=None):
+    """Token ids. A `topic` draws on a few words only, which skews the routing."""
+    low, high = (2, VOCABULARY) if topic is None else (2 + 3 * topic, 4 + 3 * topic)
+    return torch.randint(low, high, (batch, length), generator=torch.Generator().manual_seed(seed))
+
+
+@torch.no_grad()
+def assert_same_logits(model, reference, ids, atol=1e-5):
+    torch.testing.assert_close(model(ids).logits, reference(ids).logits, atol=atol, rtol=0)
+
+
+def assert_same_generation(model, reference, ids, tokens=4):
+    options = {"max_new_tokens": tokens, "do_sample": False, "attention_mask": torch.ones_like(ids)}
+    assert torch.equal(model.generate(ids, **options), reference.generate(ids, **options))
+
+
+def assert_same_weights(model, reference):
+    torch.testing.assert_close(model.state_dict(), reference.state_dict(), atol=0, rtol=0)
+
+
+class StackedExperts(nn.Module):
+    """The common calling convention, written by hand."""
+
+    def __init__(self, experts=8, width=12):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(experts, width, width) / width**0.5)
+        self.register_buffer("scale", torch.rand(experts) + 0.5)
+
+    def forward(self, hidden_states, top_k_index, top_k_weights):
+        output = torch.zeros_like(hidden_states)
+        for expert in range(len(self.weight)):
+            token, choice = torch.where(top_k_index == expert)
+            rows = torch.tanh(
+                hidden_states[token] @ self.weight[expert].to(output.dtype) * self.scale[expert]
+            )
+            output.index_add_(0, token, rows * top_k_weights[token, choice, None])
+        return output
+
+
+class Routed(nn.Module):
+    """Layers that are told their routing, so a test can choose the loads. Call it as `batch` gives."""
+
+    def __init__(self, layers=2, experts=8, seed=0):
+        super().__init__()
+        torch.manual_seed(seed)
+        self.layers = nn.ModuleList(StackedExperts(experts) for _ in range(layers))
+        self.eval()
+
+    def forward(self, rows, ids, attention_mask=None):
+        weights = torch.linspace(1, 0.5, ids.shape[1], device=rows.device).expand(ids.shape)
+        for layer in self.layers:
+            rows = rows + layer(rows, ids, weights)
+        return rows
+
+
+def routed_pair(*args, **options):
+    return Routed(*args, **options), Routed(*args, **options)
+
+
+def batch(tokens, seed=0, hot=(), experts=8):
+    """Rows and top-2 ids for Routed, with most choices on the `hot` experts."""
+    generator = torch.Generator().manual_seed(seed)
+    popularity = torch.ones(experts)
+    popularity[list(hot)] = 10 * experts
+    ids = torch.multinomial(popularity.expand(max(tokens, 1), -1), 2, generator=generator)
+    return torch.randn(tokens, 12, generator=generator), ids[:tokens]
+
+
+@torch.no_grad()
+def assert_same_rows(model, reference, inputs):
+    torch.testing.assert_close(model(*inputs), reference(*inputs), atol=1e-5, rtol=0)
