@@ -67,9 +67,11 @@ class MoeLayer(ABC):
         for path in self.lists:
             for expert in range(len(first), self.num_experts):
                 del view.get_submodule(path)._modules[str(expert)]
+        # A module that transformers has sharded counts only its own experts.
+        totals = (self.num_experts, vars(view).get("num_experts", self.num_experts))
         for owner in view.modules():
             for name in EXPERT_COUNT_NAMES:
-                if vars(owner).get(name) == self.num_experts:
+                if vars(owner).get(name) in totals:
                     vars(owner)[name] = len(first)
         vars(view)["_is_expert_parallel"] = False  # transformers would mask ids we never send
         return view

@@ -39,8 +39,7 @@ class Runtime:
         self._patches.claim(model, sharded.layers)
         self._patches.guard_weights(model, sharded.layers)
         for index, layer in enumerate(sharded.layers):
-            # Routing is worked out on the host, so torch.compile must leave it alone.
-            experts = torch.compiler.disable(functools.partial(self._run_experts, index))
+            experts = functools.partial(self._run_experts, index)
             self._patches.set(layer.module, "forward", layer.forward_through(experts))
         self._patches.wrap_forward(model, torch.compiler.disable(self._run_pass, recursive=False))
         self._patches.at_exit(self._finish_alone)
@@ -125,6 +124,7 @@ class Runtime:
                 self._mask = self._read_mask(args, kwargs)
                 return forward(*args, **kwargs)
 
+    @torch.compiler.disable  # routing is worked out on the host
     def _run_experts(self, layer: int, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
         with self._lock:
             if not self._in_pass:  # a part of the model was called directly
@@ -138,18 +138,20 @@ class Runtime:
 
     @contextlib.contextmanager
     def _one_pass(self, counted: bool) -> Iterator[None]:
-        dispatcher = self._balancer.dispatcher
         with self._together():
             if self._model.training:
                 raise RuntimeError("an attached model is for inference only: call model.eval()")
-            self._in_pass, self._counting, dispatcher.digest = True, counted, 0
+            self._in_pass, self._counting, self._balancer.dispatcher.digest = True, counted, 0
             try:
                 yield
             finally:
                 self._in_pass, self._mask = False, None
-            self._balancer.end_pass(
-                self._world.announce(Step.END_OF_PASS, dispatcher.digest, counted)
-            )
+            self._end_pass()
+
+    @torch.compiler.disable
+    def _end_pass(self) -> None:
+        routing = self._balancer.dispatcher.digest
+        self._balancer.end_pass(self._world.announce(Step.END_OF_PASS, routing, self._counting))
 
     @torch.no_grad()
     def _follow(self) -> None:

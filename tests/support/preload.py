@@ -1,0 +1,11 @@
+"""What the fork server imports and compiles once, for every process that a test starts."""
+
+import pytest  # noqa: F401
+import transformers.models.mixtral.modeling_mixtral  # noqa: F401
+
+import moe_placement as mp
+from moe_placement.runtime.splitting import compile_splitting
+from support import models
+
+mp.Controller(mp.Placement([[[0]]]), models.COST)
+compile_splitting()
