@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint
+.PHONY: demo test lint test-engines benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/serve.py
@@ -14,6 +14,13 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test-engines:
+	PYTHON=$(PYTHON) tests/engines/install.sh
+	tests/engines/run.sh
+
+benchmark: $(INSTALLED)
+	$(BIN)/python -m benchmarks.serving $(if $(TRACE),--trace $(TRACE))
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,77 @@
+"""The plugin inside a real vLLM: its loading, its maps and its weight moving, on two gloo ranks."""
+
+import contextlib
+import os
+from unittest import mock
+
+import checks
+import torch
+import torch.distributed as dist
+import vllm
+from vllm import plugins
+from vllm.config.parallel import EPLBConfig
+from vllm.distributed.eplb import eplb_state, policy
+from vllm.distributed.eplb.eplb_communicator import TorchDistNcclEplbCommunicator
+from vllm.distributed.eplb.rebalance_execute import rearrange_expert_weights_inplace
+
+dist.init_process_group("gloo")
+plugins.load_general_plugins()
+assert policy.EPLB_POLICIES["default"] is policy.DefaultEplbPolicy, "active without the opt-in"
+# By their size alone, experts as small as these would never be worth a copy.
+os.environ.update(MOE_PLACEMENT="1", MOE_PLACEMENT_SECONDS_PER_TOKEN="1e-7")
+for _ in range(2):
+    plugins.plugins_loaded = False
+    plugins.load_general_plugins()
+assert policy.EPLB_POLICIES["default"].__module__.startswith("moe_placement_vllm")
+
+# vLLM's own EplbState takes the model. The model and the GPU communicator are stand-ins.
+spare = checks.SLOTS - checks.EXPERTS
+first = eplb_state.EplbState.build_initial_global_physical_to_logical_map(checks.EXPERTS, spare)
+weights = checks.weights_for(torch.tensor([first] * checks.LAYERS))
+model = mock.MagicMock(
+    num_moe_layers=checks.LAYERS,
+    num_routed_experts=checks.EXPERTS,
+    num_logical_experts=checks.EXPERTS,
+    num_redundant_experts=spare,
+    num_physical_experts=checks.SLOTS,
+    num_expert_groups=1,
+    expert_weights=weights,
+)
+config = EPLBConfig(use_async=False, communicator="torch_gloo")
+parallel = mock.MagicMock(eplb_config=config, enable_elastic_ep=False, num_ubatches=0)
+state = eplb_state.EplbState(parallel, torch.device("cpu"))
+with contextlib.ExitStack() as stand_ins:
+    for name in ("get_eplb_group", "create_eplb_communicator", "hash_config_cached", "copy_rows"):
+        stand_ins.enter_context(mock.patch.object(eplb_state, name, create=True))
+    state.add_model(model, mock.MagicMock())
+assert state.policy.balancer._facts == {(checks.LAYERS, checks.EXPERTS): (8, 32, 3.0)}
+
+if hasattr(policy, "EplbStats"):
+    from vllm.distributed.eplb.policy_process import EplbPolicyProcess
+
+    planner = EplbPolicyProcess(state.policy)
+
+    def rebalance(loads, current):
+        return planner.rebalance_experts(policy.EplbStats(loads, checks.SLOTS, 1, 1, 2), current)
+else:
+
+    def rebalance(loads, current):
+        return state.policy.rebalance_experts(loads, checks.SLOTS, 1, 1, 2, current)
+
+
+maps = [next(iter(state.model_states.values())).physical_to_logical_map]
+assert torch.equal(rebalance(0 * checks.loads(0), maps[0]), maps[0])
+buffers = [torch.empty_like(tensor) for tensor in weights[0]]
+communicator = TorchDistNcclEplbCommunicator(dist.group.WORLD)
+for step in range(12):
+    new = rebalance(checks.loads(step), maps[-1])
+    by_expert, counts = eplb_state.compute_logical_maps(new, checks.EXPERTS)
+    assert counts.min() >= 1
+    assert (new.gather(1, by_expert[..., 0]) == torch.arange(checks.EXPERTS)).all()
+    rearrange_expert_weights_inplace(
+        maps[-1], new, weights, buffers, dist.group.WORLD, communicator
+    )
+    checks.check(new, weights)
+    maps.append(new)
+checks.check_run(maps, f"vLLM {vllm.__version__}")
+dist.destroy_process_group()
