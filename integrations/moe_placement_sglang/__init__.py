@@ -1,4 +1,4 @@
-"""moe_placement as SGLang's EPLB algorithm. SGLang calls `register`; MOE_PLACEMENT=1 switches it on."""
+"""moe_placement as SGLang's EPLB algorithm. MOE_PLACEMENT=1 switches it on."""
 
 import os
 

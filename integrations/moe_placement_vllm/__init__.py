@@ -1,4 +1,4 @@
-"""moe_placement as vLLM's EPLB policy. vLLM calls `register`; MOE_PLACEMENT=1 switches it on."""
+"""moe_placement as vLLM's EPLB policy. MOE_PLACEMENT=1 switches it on."""
 
 import os
 

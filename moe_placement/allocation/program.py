@@ -108,7 +108,7 @@ class Program:
         return np.rint(result.x[: self._size]).astype(np.int64).reshape(self._shape), bound
 
     def _add_tangents(self, tau: np.ndarray, u: np.ndarray) -> None:
-        """Cut off (tau, u), between where each overloaded expert is and where it would need to be."""
+        """Cut off (tau, u), between each overloaded expert's u and the u that it needs."""
         needed = self.workloads / np.where(tau > 0, tau, 1)[:, None]
         overloaded = needed > u * (1 + 1e-7)
         if self._start is None:

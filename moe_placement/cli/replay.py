@@ -43,12 +43,12 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         given = read_placement(args.start, start.num_ranks).for_layers(trace.numbered(None))
         spare = given.slots[0].size - given.num_experts
         require_same_layout(
-            given, Placement.contiguous(*trace.loads.shape[1:], given.num_ranks, spare)
+            given, Placement.contiguous(start.num_layers, start.num_experts, given.num_ranks, spare)
         )
         start = given
     if args.bound and start.slots_per_rank > 1:
         raise ValueError(
-            f"--bound needs one slot per rank, as in the paper: use --ranks {start.num_experts} or more"
+            f"--bound needs one slot per rank: use --ranks {start.num_experts} or more"
         )
     if args.report:
         from moe_placement.report.comparison import write_comparison
@@ -105,7 +105,7 @@ def _cost(args: argparse.Namespace, loads: np.ndarray, start: Placement) -> Cost
 def _heading(result: dict[str, Any]) -> list[str]:
     lines = [
         f"{options.LAYOUT_TEXT}, {{windows}} windows".format(**result),
-        "Modelled at {seconds_per_token:.3g} s per token and {seconds_per_copy:.3g} s per copy".format(
+        "Modelled at {seconds_per_token:.3g} s a token and {seconds_per_copy:.3g} s a copy".format(
             **result
         )
         + (", each load seen before it is served" if result["load_first"] else ""),

@@ -141,7 +141,7 @@ def _read_wide(rows: Iterator[Row], named: dict[str, int], experts: list[int]) -
 def _allocate(
     steps: np.ndarray, layers: np.ndarray, experts: int
 ) -> tuple[np.ndarray, list[int], tuple[np.ndarray, np.ndarray]]:
-    """Zero counts for the steps and layers that occur, the layers' numbers, and each row's place."""
+    """Zeros for the steps and layers that occur, the layers' numbers, and each row's place."""
     if len(steps) == 0:
         raise ValueError("there is a header but no counts")
     step_ids, step = np.unique(steps, return_inverse=True)

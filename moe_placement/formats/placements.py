@@ -46,7 +46,7 @@ class NumberedPlacement(NamedTuple):
         if self.layer_ids == list(range(len(layer_ids))):  # the file numbers MoE layers only
             return self.placement
         raise ValueError(
-            f"the placement is for layers {self.layer_ids}, but the MoE layers are {list(layer_ids)}"
+            f"the placement is for layers {self.layer_ids}, not the MoE layers {list(layer_ids)}"
         )
 
 
@@ -148,7 +148,8 @@ def _rows_of(content: dict[str, Any]) -> tuple[Any, list[int] | None]:
 
 def _split_into_ranks(rows: Any, ranks: int | None) -> np.ndarray:
     # Measured before converting: YAML aliases can make a small file stand for a huge array.
-    shape, inner = [], rows
+    shape: list[int] = []
+    inner = rows
     while isinstance(inner, list) and inner and len(shape) < 4:
         shape.append(len(inner))
         inner = inner[0]

@@ -17,7 +17,7 @@ from moe_placement.policies.state import ArrayState
 from moe_placement.policies.survey import Problem
 from moe_placement.policies.topology import Topology
 
-# A layer's search ends after this many moves, or one per two ranks if that is more. What is left to gain
+# A layer's search ends after this many moves, or one per two ranks if that is more. What is left
 # waits for the next window, so that no step is slow.
 _MOVES = 24
 # A searched layer rests until some rank's forecast load moves by this many times the least saving
@@ -56,7 +56,7 @@ class Guarded(ArrayState):
         tokens_per_copy = cost.seconds_per_copy / cost.seconds_per_token
         outlook = self.forecast.outlook(current.num_ranks, tokens_per_copy)
 
-        active = window.loads.any(1)
+        active = window.loads.sum(1) > 0
         slots = self._meet_floors(current, floors, outlook, active)
         forced = (~held_in(slots, current.slots)).sum((1, 2))
         rank_loads = current.rank_loads(outlook.moments[:, MEAN])
@@ -131,7 +131,7 @@ class Guarded(ArrayState):
     def _exchange_groups(
         self, slots: np.ndarray, window: Window, outlook: Outlook, room: int
     ) -> None:
-        """Let two groups change nodes where that pays: no move inside a node can level the nodes."""
+        """Let two groups change nodes where that pays: no move inside a node levels the nodes."""
         cost, topology = window.cost, self._topology
         for layer in np.flatnonzero(window.loads.any(1)):
             loads = outlook.moments[layer, MEAN]
@@ -139,7 +139,7 @@ class Guarded(ArrayState):
             if fall == 0:
                 continue
             exchanged = topology.exchange(slots[layer], first, second, loads)
-            copies = np.count_nonzero(exchanged != slots[layer])
+            copies = int((exchanged != slots[layer]).sum())
             price = copies * _cross_node_seconds(cost)
             saving = fall * outlook.unit[layer] * cost.seconds_per_token * outlook.horizon[layer]
             if saving > price and copies <= min(room, self.credit[layer]):

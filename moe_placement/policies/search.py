@@ -52,8 +52,8 @@ def improve(slots: np.ndarray, problem: Problem, max_copies: int, max_moves: int
         for excess in survey.excess:
             value += excess
         for price in paid:
-            value += price
-            room -= price > 0
+            value += float(price)
+            room -= int(price > 0)
         misses += 1
         if room >= 0 and value < best - _LEAST_SAVING:
             best, misses = value, 0

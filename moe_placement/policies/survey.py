@@ -136,7 +136,7 @@ def _effect_of(
     own: np.ndarray,
     everywhere: np.ndarray,
 ) -> None:
-    """Change in excess were slots to hold `pieces`: on their `own` rank, and on all its expert's."""
+    """Change in excess were slots to hold `pieces`: on their `own` rank, and their expert's."""
     scratch, rest, rank_excess = survey.scratch, survey.rest, survey.rank_excess
     for row in range(len(pieces)):
         for j in range(len(slots)):

@@ -16,7 +16,7 @@ from moe_placement.policies.peak import Real
 
 @dataclass(frozen=True)
 class Topology:
-    """Consecutive ranks form nodes, and consecutive experts form groups. Layers are [ranks, slots]."""
+    """Consecutive ranks form nodes, and consecutive experts groups. A layer is [ranks, slots]."""
 
     ranks: int
     experts: int

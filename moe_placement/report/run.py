@@ -63,7 +63,8 @@ def _verdict(totals: dict[str, Any], *, simulated: bool) -> str:
         ("The copies paid off", "gain") if saved > spent else ("The copies did not pay off", "loss")
     )
     return (
-        f"{opening}{' on these simulated devices' if simulated else ''}: {totals['copies']:,} copies "
+        f"{opening}{' on these simulated devices' if simulated else ''}: "
+        f"{totals['copies']:,} copies "
         f"took {spent:.3g} s (measured) and saved {saved:.3g} s (modelled, against never moving), "
         f"a net {ending} of {share:.1%} of expert time. Imbalance averaged "
         f"{totals['imbalance']:.2f}, against {totals['unmoved_imbalance']:.2f} without moving."

@@ -85,7 +85,7 @@ def attach(
         shared_batch: whether all processes run the same batch (no, unless transformers sharded it).
         split: how replicas share a batch: "even", "level", or "auto" for whichever is faster.
         stall_budget: modelled seconds of copying between two passes (0.05).
-        staging_bytes: a rank's buffer for arriving experts (16 MiB, and at least one expert).
+        staging_bytes: the most a rank buffers of arriving experts (128 MiB, or else one expert).
         verify: checksum each copied expert against its source.
         timeout: seconds to wait for another rank before raising.
         ranks_per_node, expert_groups, max_copies_per_step: as for Controller.
@@ -113,7 +113,7 @@ def attach(
         with torch.no_grad():
             with in_agreement(world) as description:
                 description |= Settings.resolve(given, None, world.size).as_json()
-                description |= {"spare_slots": spare_slots, "state": state is not None}
+                description |= _describe_start(spare_slots, placement, state)
                 description |= _check_model(model, layers, world, checkpoint is not None)
                 outputs = Outputs.checked(log, trace, metrics)
                 source = None if checkpoint is None else Checkpoint(checkpoint, model, layers)
@@ -136,6 +136,17 @@ def attach(
     if world.leads:
         logger.info("serving %r on %s devices, policy %s", first, world.kind, settings.policy_name)
     return Runtime(model, sharded, world, balancer)
+
+
+def _describe_start(
+    spare_slots: int | None, placement: Placement | PathLike | None, state: PathLike | None
+) -> dict[str, Any]:
+    """Only the leading rank reads files, so the others' paths need not match."""
+    if isinstance(placement, Placement):
+        start = f"a placement with checksum {digest(placement.slots.tobytes())}"
+    else:
+        start = "a placement file" if placement else "saved state" if state else "experts in order"
+    return {"spare_slots": str(spare_slots), "where to start": start}
 
 
 def _check_model(

@@ -87,8 +87,7 @@ class Balancer:
 
     def abandon_pass(self) -> None:
         self.ledger.end_pass(counted=False)
-        # Ranks may have got unequally far, and must take the same turns from here on.
-        self.dispatcher.place(self.held, set(range(self.held.num_layers)))
+        self.dispatcher.abandon_pass()
 
     def apply(self, placement: Placement) -> None:
         self._target, self._plan_is_stale = placement, True
@@ -167,7 +166,7 @@ class Balancer:
         return {"ready": ready, "error": error, "changes": changes, "cost": vars(cost)}
 
     def _move(self, max_copies: float) -> None:
-        """Copy towards the target. If that fails, the target becomes wherever the ranks have got."""
+        """Copy towards the target. If that fails, wherever the ranks have got is the target."""
         start, made = time.perf_counter(), list[Copy]()
         try:
             for copies in self._mover.rounds(self._steps_within(max_copies)):

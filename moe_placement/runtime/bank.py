@@ -54,7 +54,7 @@ class Bank:
 
 def _memory_order(expert: Tensor) -> list[int]:
     """The dimensions of a stack of tensors like `expert`, from outermost in memory to innermost."""
-    inner = sorted(range(expert.ndim), key=lambda dim: -expert.stride(dim))
+    inner = sorted(range(expert.ndim), key=lambda dim: -expert.stride()[dim])
     return [0, *(dim + 1 for dim in inner)]
 
 

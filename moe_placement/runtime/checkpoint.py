@@ -94,7 +94,7 @@ class Checkpoint:
         return rows[0]
 
     def _read(self, target: str, expert: int | None = None, experts: int = 0) -> dict[str, Tensor]:
-        """The model's tensors that `target`'s recipe gives: whole, or with one of `experts` rows."""
+        """The tensors that `target`'s recipe gives: whole, or with one of `experts` rows."""
         recipe = self._recipes[target]
         converter = copy.deepcopy(recipe.converter)
         for pattern, keys in recipe.keys.items():

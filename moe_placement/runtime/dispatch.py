@@ -33,8 +33,6 @@ class Dispatcher:
         self._least_saving = {"auto": _LEAST_SAVING, "level": -np.inf, "even": np.inf}[split]
         self._experts = ledger.placement.num_experts
         self._splitters = [Splitter(layer, first_turn) for layer in ledger.placement.slots]
-        # In a shared batch: a digest of this pass's routing, which all ranks must agree on.
-        self.digest = 0
 
     def place(self, placement: Placement, layers: set[int]) -> None:
         """Send the tokens of `layers` by `placement` from now on."""
@@ -67,6 +65,15 @@ class Dispatcher:
             total.index_add_(0, tokens, output.to(total.device, total.dtype))
         self._ledger.add_call(layer, tally, calls)
         return total.to(rows.dtype)
+
+    def end_pass(self, counted: bool) -> bool:
+        """Whether the pass is counted: it is if any rank counts it."""
+        return counted
+
+    def abandon_pass(self) -> None:
+        """Ranks may have got unequally far, and must take the same turns from here on."""
+        for splitter in self._splitters:
+            splitter.restart(self._first_turn)
 
     def follow(self) -> bool | None:
         """Serve the other ranks to the end of their pass.

@@ -1,4 +1,4 @@
-"""One process per rank. Every use of torch.distributed for serving is here, for gloo and NCCL alike.
+"""One process per rank. All communication is here, for gloo and NCCL alike.
 
 Two process groups are made, apart from the user's and with our own timeout. `control` carries only
 headers of one fixed size, so ranks that fall out of step read an explanation rather than each
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -22,6 +22,7 @@ from moe_placement.runtime.world import Message, RankError, Step, World
 
 # The columns of a header. Those from BODY on are the dispatcher's.
 STEP, KEY, FLAG, BODY = 0, 1, 2, 3
+_SHORT = 4096  # bytes
 
 
 class DistributedWorld(World):
@@ -48,18 +49,13 @@ class DistributedWorld(World):
         return headers
 
     def swap_headers(self, headers: np.ndarray) -> np.ndarray:
-        """Send each rank its header and return theirs. Raises on every rank unless all are in step."""
-        theirs = self._swap(headers)
-        steps = theirs[:, STEP]
-        failed = np.flatnonzero(steps == Step.FAILED)
-        if failed.size:
-            raise RankError(
-                f"rank {failed[0]} failed, so this call is abandoned; see its traceback"
-            )
-        busy = np.flatnonzero(steps != Step.IDLE)
-        if (theirs[busy, :FLAG] != theirs[busy[:1], :FLAG]).any():
-            raise RankError(_out_of_step(theirs, busy))
-        return theirs
+        """Send each rank its header and return theirs. All raise unless all are in step."""
+        return self.post_headers(headers)()
+
+    def post_headers(self, headers: np.ndarray) -> Callable[[], np.ndarray]:
+        """Begin `swap_headers`. The result must be called, and ends it."""
+        arrival = self._post(headers)
+        return lambda: _in_step(arrival())
 
     def announce(self, step: Step, key: int = 0, flag: bool = False) -> bool:
         theirs = self.swap_headers(self.new_headers(step, key, flag))
@@ -67,7 +63,7 @@ class DistributedWorld(World):
 
     def announce_failure(self) -> None:
         with contextlib.suppress(RankError):  # the caller has a better error to raise
-            self._swap(self.new_headers(Step.FAILED))
+            self._post(self.new_headers(Step.FAILED))()
 
     def all_to_all(self, rows: Tensor, sent: list[int], received: list[int]) -> Tensor:
         """Send consecutive runs of `rows`, of the lengths `sent`, to the ranks in turn."""
@@ -81,19 +77,18 @@ class DistributedWorld(World):
             dist.all_reduce(tensor, group=self._bulk)
 
     def share(self, value: Any) -> Any:
-        content = self._encode(value if self.leads else None)
-        size = torch.tensor([len(content)], device=self.device)
-        with self._contact():
-            dist.broadcast(size, self._members[0], group=self._bulk)
-            content = content if self.leads else content.new_empty(int(size))
-            dist.broadcast(content, self._members[0], group=self._bulk)
-            return _decode(content)
+        # Most messages fit in the first broadcast, after their length.
+        content = json.dumps(value).encode() if self.leads else b""
+        first = self._broadcast(len(content).to_bytes(8, "little") + content[:_SHORT], 8 + _SHORT)
+        size = int.from_bytes(first[:8], "little")
+        rest = self._broadcast(content[_SHORT:], size - _SHORT) if size > _SHORT else b""
+        return json.loads(first[8 : 8 + size] + rest)
 
     def gather(self, value: Any) -> list[Any]:
-        content = self._encode(value)
+        content = self._to_device(json.dumps(value).encode())
         sizes = self.gather_ranks(np.array([float(len(content))])).astype(int).tolist()
         everyone = self.all_to_all(content.repeat(self.size), [len(content)] * self.size, sizes)
-        return [_decode(part) for part in everyone.split(sizes)]
+        return [json.loads(part.numpy().tobytes()) for part in everyone.cpu().split(sizes)]
 
     def gather_ranks(self, array: np.ndarray) -> np.ndarray:
         repeated = torch.from_numpy(array.repeat(self.size, axis=0)).to(self.device)
@@ -102,14 +97,15 @@ class DistributedWorld(World):
     def exchange(self, messages: Sequence[Message]) -> None:
         # NCCL has no tags: sends and receives between two ranks pair up by their order, which
         # all ranks take from `messages`. Peers are named by global rank, whatever the group.
-        operations = []
+        sends, receives = [], []
         for source, destination, sent, received in messages:
             if source == destination:
                 super().exchange([Message(source, destination, sent, received)])
                 continue
             to, origin = self._members[destination], self._members[source]
-            operations += [dist.P2POp(dist.isend, part, to, self._bulk) for part in sent]
-            operations += [dist.P2POp(dist.irecv, part, origin, self._bulk) for part in received]
+            sends += [dist.P2POp(dist.isend, part, to, self._bulk) for part in sent]
+            receives += [dist.P2POp(dist.irecv, part, origin, self._bulk) for part in received]
+        operations = receives + sends  # a send that finds its receive posted goes out at once
         with self._on_device():
             for work in dist.batch_isend_irecv(operations) if operations else ():
                 # Half, so that a rank that gives up here still reaches the vote in time.
@@ -128,12 +124,18 @@ class DistributedWorld(World):
             dist.destroy_process_group(self._control)
         self.mark_broken("it was detached")
 
-    def _swap(self, headers: np.ndarray) -> np.ndarray:
+    def _post(self, headers: np.ndarray) -> Callable[[], np.ndarray]:
         sent = torch.from_numpy(headers).to(self.device)
         received = torch.empty_like(sent)
         with self._contact():
-            dist.all_to_all_single(received, sent, group=self._control)
-            return received.cpu().numpy()
+            work = dist.all_to_all_single(received, sent, group=self._control, async_op=True)
+
+        def arrival() -> np.ndarray:
+            with self._contact():
+                work.wait()
+                return received.cpu().numpy()
+
+        return arrival
 
     def _new_group(self) -> dist.ProcessGroup:
         subgroup = self.size < dist.get_world_size()
@@ -174,13 +176,26 @@ class DistributedWorld(World):
             )
             raise RankError(self._broken) from error
 
-    def _encode(self, value: Any) -> Tensor:
-        content = bytearray(json.dumps(value).encode())
-        return torch.frombuffer(content, dtype=torch.uint8).to(self.device)
+    def _broadcast(self, content: bytes, size: int) -> bytes:
+        """The leader's `content`, padded to `size`."""
+        tensor = self._to_device(content.ljust(size))
+        with self._contact():
+            dist.broadcast(tensor, self._members[0], group=self._bulk)
+            return tensor.cpu().numpy().tobytes()
+
+    def _to_device(self, content: bytes) -> Tensor:
+        return torch.frombuffer(bytearray(content), dtype=torch.uint8).to(self.device)
 
 
-def _decode(content: Tensor) -> Any:
-    return json.loads(content.cpu().numpy().tobytes())
+def _in_step(theirs: np.ndarray) -> np.ndarray:
+    steps = theirs[:, STEP]
+    failed = np.flatnonzero(steps == Step.FAILED)
+    if failed.size:
+        raise RankError(f"rank {failed[0]} failed, so this call is abandoned; see its traceback")
+    busy = np.flatnonzero(steps != Step.IDLE)
+    if (theirs[busy, :FLAG] != theirs[busy[:1], :FLAG]).any():
+        raise RankError(_out_of_step(theirs, busy))
+    return theirs
 
 
 def _out_of_step(headers: np.ndarray, busy: np.ndarray) -> str:
@@ -194,7 +209,6 @@ def _out_of_step(headers: np.ndarray, busy: np.ndarray) -> str:
         )
     difference = {
         Step.LAYER: "are at different MoE layers, or give it different shapes or dtypes",
-        Step.END_OF_PASS: "routed a shared batch differently: it must be the same on every rank",
         Step.APPLY: "were given different placements",
     }[step]
     return f"ranks {first} and {other} {difference}"

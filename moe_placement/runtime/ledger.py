@@ -46,6 +46,17 @@ class Ledger:
         self._unread: list[tuple[int, list[Call]]] = []
         self._open_window()
 
+    def _open_window(self) -> None:
+        layers, ranks, _ = self.placement.slots.shape
+        self.loads = np.zeros((layers, self.placement.num_experts), dtype=np.int64)
+        self._settled_loads = self.loads.copy()
+        self.passes = self._settled_passes = self._bytes = 0
+        self._rank_tokens, self._rank_seconds = np.zeros((2, 2, layers, ranks))
+        self._measured, self._modelled, self._paper_latency = np.zeros((3, layers))
+        self._copies, self._distance = np.zeros((2, layers), dtype=np.int64)
+        self._copy_seconds = self._modelled_copy_seconds = 0.0
+        self._moves: list[list[int]] = []
+
     @property
     def has_entries(self) -> bool:
         return bool(self.passes or self._moves)
@@ -78,7 +89,7 @@ class Ledger:
         self.placement = placement
 
     def read_stopwatches(self, world: World, *, if_many: bool = False) -> np.ndarray:
-        """Book the calls' times, with all ranks. Returns (tokens, replicas, seconds) [samples, 3]."""
+        """Book the calls' times, with all ranks. Returns samples as CostFit takes them."""
         if len(self._unread) < (_MAX_UNREAD_CALLS if if_many else 1):
             return np.zeros((0, 3))
         unread, self._unread = self._unread, []
@@ -139,17 +150,6 @@ class Ledger:
             self._rank_seconds[index] += self.cost.rank_seconds(placement, loads, passes)
         spare = self.placement.replica_counts() - 1
         self._paper_latency += latency(paper_workload(loads, self.cost), spare)
-
-    def _open_window(self) -> None:
-        layers, ranks, _ = self.placement.slots.shape
-        self.loads = np.zeros((layers, self.placement.num_experts), dtype=np.int64)
-        self._settled_loads = self.loads.copy()
-        self.passes = self._settled_passes = self._bytes = 0
-        self._rank_tokens, self._rank_seconds = np.zeros((2, 2, layers, ranks))
-        self._measured, self._modelled, self._paper_latency = np.zeros((3, layers))
-        self._copies, self._distance = np.zeros((2, layers), dtype=np.int64)
-        self._copy_seconds = self._modelled_copy_seconds = 0.0
-        self._moves: list[list[int]] = []
 
 
 def _short(values: np.ndarray) -> list[float]:

@@ -1,12 +1,12 @@
 """Each rank has its own batch: tokens travel to their experts and back by all-to-all.
 
-A layer takes three collectives: headers, rows out and rows back. The headers tell every rank all
-the counts, so each can see whether levelling would pay for a fourth, which corrects the sizes.
+A layer takes three collectives: headers, rows out and rows back. The headers give the sizes for an
+even split, and all the counts, from which every rank works out the same levelled split. How many
+rows that takes only the sender knows, since a token goes to a rank once. A small batch is padded to
+a bound that all can work out; a large one pays for a fourth collective with the exact sizes.
 """
 
 from __future__ import annotations
-
-import time
 
 import numpy as np
 import torch
@@ -23,6 +23,8 @@ _DTYPES = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
 # A header's key packs the layer, the rows' width, top-k and the dtypes of rows and weights. From
 # it a rank with no batch of its own learns what is coming.
 _KEY_RANGES = (2**16, 2**24, 2**12, len(_DTYPES), len(_DTYPES))
+# Up to this many bytes from a rank, padding is quicker than another collective.
+_PADDED_BYTES = 2**20
 
 
 class OwnBatchesDispatcher(Dispatcher):
@@ -31,14 +33,12 @@ class OwnBatchesDispatcher(Dispatcher):
         super().__init__(shards, ledger, split, first_turn=world.rank)
         self._world = world
         # A header's body: rows and tokens per slot for its receiver, then the sender's tokens per
-        # expert, all of them and those that count.
+        # expert, all of them and those that count, and last the size of its batch.
         sizes_end = BODY + 1 + ledger.placement.slots_per_rank
         self._sizes = slice(BODY, sizes_end)
         self._routed = slice(sizes_end, sizes_end + self._experts)
         self._tally = slice(self._routed.stop, self._routed.stop + self._experts)
-        world.reserve_header(self._tally.stop - BODY)
-        if split == "auto":
-            self._least_saving = world.share(self._collective_seconds())
+        world.reserve_header(self._tally.stop + 1 - BODY)
 
     def __call__(
         self,
@@ -57,10 +57,13 @@ class OwnBatchesDispatcher(Dispatcher):
         key = np.ravel_multi_index((layer, rows.shape[1], ids.shape[1], *dtypes), _KEY_RANGES)
         headers = self._world.new_headers(Step.LAYER, int(key))
         headers[:, self._sizes] = _sizes_of(routes)
-        headers[:, self._routed], headers[:, self._tally] = counts, tally
+        headers[:, self._routed], headers[:, self._tally], headers[:, -1] = counts, tally, len(rows)
         return self._serve(
             layer, self._world.swap_headers(headers), routes, rows, host_ids, weights
         )
+
+    def end_pass(self, counted: bool) -> bool:
+        return self._world.announce(Step.END_OF_PASS, flag=counted)
 
     def follow(self) -> bool | None:
         world = self._world
@@ -93,7 +96,13 @@ class OwnBatchesDispatcher(Dispatcher):
         quotas = self._levelled(splitter, routed.sum(0))
         if quotas is not None:
             routes = splitter.route(ids, quotas, routed[: world.rank].sum(0))
-            sizes = self._swap_sizes(_sizes_of(routes))
+            portions = splitter.portions(quotas, routed)
+            bound = np.minimum(portions.sum(2), headers[:, -1:])  # rows, [senders, receivers]
+            if bound.sum(1).max() * rows.shape[1] * rows.element_size() <= _PADDED_BYTES:
+                routes = _padded(routes, bound[world.rank])
+                sizes = np.column_stack([bound[:, world.rank], portions[:, world.rank]])
+            else:
+                sizes = self._swap_sizes(_sizes_of(routes))
         sent, received = routes.rows_per_rank.tolist(), sizes[:, 0].tolist()
 
         tokens = torch.from_numpy(routes.tokens).to(rows.device)
@@ -117,14 +126,15 @@ class OwnBatchesDispatcher(Dispatcher):
         each, on_device = [1] * len(sizes), torch.from_numpy(sizes).to(self._world.device)
         return self._world.all_to_all(on_device, each, each).cpu().numpy()
 
-    def _collective_seconds(self) -> float:
-        """What levelling must save to be worth its extra collective, with a margin of two."""
-        times = []
-        for _ in range(9):
-            start = time.perf_counter()
-            self._swap_sizes(np.zeros((self._world.size, 8), dtype=np.int64))
-            times.append(time.perf_counter() - start)
-        return 2 * float(np.median(times))
+
+def _padded(routes: Routes, rows_per_rank: np.ndarray) -> Routes:
+    """`routes` with further rows that no expert is asked about, and so come back as zeros."""
+    spare = rows_per_rank - routes.rows_per_rank
+    real = np.arange(len(routes.tokens)) + (spare.cumsum() - spare).repeat(routes.rows_per_rank)
+    tokens = np.zeros(rows_per_rank.sum(), dtype=np.int64)
+    slots = np.full((len(tokens), routes.slots.shape[1]), routes.slot_counts.shape[1])
+    tokens[real], slots[real] = routes.tokens, routes.slots
+    return Routes(tokens, slots, rows_per_rank, routes.slot_counts)
 
 
 def _sizes_of(routes: Routes) -> np.ndarray:

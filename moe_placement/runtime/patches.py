@@ -56,7 +56,7 @@ class Patches:
             self.set(module, _MARK, _Mark())
 
     def wrap_forward(self, model: nn.Module, around: Callable[..., Any]) -> None:
-        """Send each call to `around(forward, args, kwargs)`. A hook would miss `model.forward()`."""
+        """Send each call to `around(forward, args, kwargs)`. Hooks miss `model.forward()`."""
         inner = model.forward
 
         @functools.wraps(inner)  # generate() reads the signature

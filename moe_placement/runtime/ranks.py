@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import logging
 import numbers
@@ -47,6 +48,7 @@ def open_world(model: nn.Module, devices: Devices, group: Any, timeout: float) -
         if device is None and torch.cuda.is_available():
             device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
         dist.init_process_group("nccl" if device and device.type == "cuda" else "gloo")
+        atexit.register(_leave_default_group)
     if group is not None and dist.get_rank(group) < 0:
         raise ValueError("this process is not a member of `group`")
     backend = dist.get_backend(group)
@@ -82,6 +84,11 @@ def in_agreement(world: World) -> Iterator[dict[str, Any]]:
                     f"the ranks disagree on {name}: rank 0 has {value}, rank {rank} has "
                     f"{theirs.get(name)}"
                 )
+
+
+def _leave_default_group() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 def _usable(name: str | torch.device) -> torch.device:

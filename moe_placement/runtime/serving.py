@@ -141,7 +141,7 @@ class Runtime:
         with self._together():
             if self._model.training:
                 raise RuntimeError("an attached model is for inference only: call model.eval()")
-            self._in_pass, self._counting, self._balancer.dispatcher.digest = True, counted, 0
+            self._in_pass, self._counting = True, counted
             try:
                 yield
             finally:
@@ -150,8 +150,7 @@ class Runtime:
 
     @torch.compiler.disable
     def _end_pass(self) -> None:
-        routing = self._balancer.dispatcher.digest
-        self._balancer.end_pass(self._world.announce(Step.END_OF_PASS, routing, self._counting))
+        self._balancer.end_pass(self._balancer.dispatcher.end_pass(self._counting))
 
     @torch.no_grad()
     def _follow(self) -> None:

@@ -66,7 +66,7 @@ class Settings:
         return cls(**(inherited | chosen))
 
     def following(self, leader: dict[str, Any]) -> Settings:
-        """These, with what the leading rank (whose `as_json()` is given) took from a saved state."""
+        """These, with what the `leader` (as JSON) took from a saved state."""
         fields = {name: leader[name] for name in _INHERITED + _OF_THE_RANKS if name != "policy"}
         return dataclasses.replace(
             self, **fields, cost=leader["cost"] and CostModel(**leader["cost"])

@@ -42,5 +42,5 @@ class Shard:
 
 
 def new_sum(rows: Tensor) -> Tensor:
-    """Zeros like `rows`, in at least single precision: half-precision sums would round each term."""
+    """Zeros like `rows`, in at least single precision: half precision would round each term."""
     return rows.new_zeros(rows.shape, dtype=torch.promote_types(rows.dtype, torch.float32))

@@ -1,4 +1,8 @@
-"""Every rank has the same batch: each computes its share, and one all-reduce sums them."""
+"""Every rank has the same batch: each computes its share, and one all-reduce sums them.
+
+If ranks routed differently, a token could be computed twice or never. So each adds the bits of a
+checksum of its routing to the all-reduce: where they agree, every sum is 0 or the number of ranks.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,20 @@ import torch
 from torch import Tensor
 
 from moe_placement.runtime.dispatch import Dispatcher, Shards
-from moe_placement.runtime.distributed import STEP, DistributedWorld
+from moe_placement.runtime.distributed import FLAG, STEP, DistributedWorld
 from moe_placement.runtime.ledger import Call, Ledger
 from moe_placement.runtime.world import RankError, Step, digest
+
+_BITS = np.arange(32)
 
 
 class SharedBatchDispatcher(Dispatcher):
     def __init__(self, world: DistributedWorld, shards: Shards, ledger: Ledger, split: str) -> None:
         super().__init__(shards, ledger, split)
         self._world = world
+        # Of the pass so far. Each checksum covers the earlier layers too, so the last is enough.
+        self._checksum, self._counted = 0, False
+        self._summed_bits: Tensor | None = None
 
     def __call__(
         self,
@@ -28,36 +37,64 @@ class SharedBatchDispatcher(Dispatcher):
         mask: Tensor | None,
         count: bool,
     ) -> Tensor:
-        world = self._world
-        if not self.digest:
-            # Once a pass, because an all-reduce of unequal tensors can abort the process.
-            theirs = world.swap_headers(
-                world.new_headers(Step.LAYER, digest(layer, rows.shape, rows.dtype))
-            )
-            _require_no_follower(theirs)
-        # Counted even if paused here: the pass counts if any rank says so, and all must agree.
-        host_ids, tally = self._to_host(ids, mask, True)
-        self.digest = zlib.crc32(host_ids.tobytes(), self.digest) + 2**32
-        routes, shard = self._route(layer, host_ids), self._shards[layer][world.rank]
+        world, arrival = self._world, None
+        if self._summed_bits is None:
+            # Once a pass, because an all-reduce of unequal tensors can abort the process. The
+            # headers travel while the experts compute.
+            key = digest(layer, rows.shape, rows.dtype)
+            arrival = world.post_headers(world.new_headers(Step.LAYER, key, count))
+        try:
+            output = self._own_share(layer, rows, ids, weights, mask)
+        finally:
+            if arrival:
+                self._counted = _any_flag(arrival())
+        summed = torch.cat([output.flatten(), torch.from_numpy(self._bits()).to(output)])
+        world.all_reduce(summed)
+        output, self._summed_bits = summed.split([output.numel(), len(_BITS)])
+        return output.view(rows.shape)
 
-        mine = routes.rows_of(world.rank)
-        slots = np.full(host_ids.shape, routes.slot_counts.shape[1])
+    def end_pass(self, counted: bool) -> bool:
+        summed, bits = self._summed_bits, self._bits()
+        self._summed_bits, self._checksum = None, 0
+        if summed is None:  # no MoE layer ran
+            return False
+        # Low precision may stop counting at 256, but never takes a sum back to zero.
+        sums = summed.float().cpu().numpy()
+        if (sums[bits == 0] > 0).any() or (sums[bits == 1] < min(self._world.size, 256)).any():
+            raise RankError(
+                "the ranks routed a shared batch differently: it must be the same on all"
+            )
+        return self._counted
+
+    def abandon_pass(self) -> None:
+        super().abandon_pass()
+        self._summed_bits, self._checksum = None, 0
+
+    def follow(self) -> bool | None:
+        _any_flag(self._world.swap_headers(self._world.new_headers(Step.IDLE)))
+        return None
+
+    def _own_share(
+        self, layer: int, rows: Tensor, ids: Tensor, weights: Tensor, mask: Tensor | None
+    ) -> Tensor:
+        # Tallied even if paused here: the pass counts if any rank says so.
+        host_ids, tally = self._to_host(ids, mask, count=True)
+        self._checksum = zlib.crc32(host_ids.tobytes(), self._checksum)
+        rank, routes = self._world.rank, self._route(layer, host_ids)
+        slots, mine = np.full(host_ids.shape, routes.slot_counts.shape[1]), routes.rows_of(rank)
         slots[routes.tokens[mine]] = routes.slots[mine]
-        calls: list[Call] = []
-        on_device = torch.from_numpy(slots).to(rows.device)
-        output = self._compute(
-            shard, rows, on_device, weights, routes.slot_counts[world.rank], calls
-        )
-        world.all_reduce(output)
+        on_device, calls = torch.from_numpy(slots).to(rows.device), list[Call]()
+        shard = self._shards[layer][rank]
+        output = self._compute(shard, rows, on_device, weights, routes.slot_counts[rank], calls)
         self._ledger.add_call(layer, tally, calls)
         return output
 
-    def follow(self) -> bool | None:
-        _require_no_follower(self._world.swap_headers(self._world.new_headers(Step.IDLE)))
-        return None
+    def _bits(self) -> np.ndarray:
+        return self._checksum >> _BITS & 1
 
 
-def _require_no_follower(headers: np.ndarray) -> None:
+def _any_flag(headers: np.ndarray) -> bool:
     idle = headers[:, STEP] == Step.IDLE
     if idle.any() and not idle.all():
         raise RankError("with shared_batch every rank must run every pass, but one is draining")
+    return bool(headers[:, FLAG].any())

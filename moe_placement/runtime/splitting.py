@@ -1,4 +1,4 @@
-"""Which replica serves each of a batch's tokens. Integer work on the host, the same on every rank."""
+"""Which replica serves each of a batch's tokens. Worked out on the host, alike on all ranks."""
 
 from __future__ import annotations
 
@@ -37,6 +37,9 @@ class Splitter:
         self._turns = np.full(len(self._starts) - 1, first_turn)
         self.has_replicas = slots.size > len(self._turns)
 
+    def restart(self, first_turn: int) -> None:
+        self._turns[:] = first_turn
+
     def count(self, ids: np.ndarray) -> np.ndarray:
         """Tokens per expert in `ids` [tokens, top_k], leaving out invalid ids."""
         return _count(ids, len(self._turns))
@@ -59,6 +62,20 @@ class Splitter:
         position = np.zeros_like(self._turns) if before is None else before.copy()
         chosen = _choose_slots(ids, quotas, position, self._replicas, self._starts)
         return Routes(*_group_by_rank(chosen, self.ranks, self.width))
+
+    def portions(self, quotas: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """How many tokens `route` gives each slot from each rank, [senders, ranks, slots].
+
+        `counts` is [senders, experts].
+        """
+        experts = np.repeat(np.arange(len(self._turns)), np.diff(self._starts))
+        ends = quotas[self._replicas].cumsum()  # with all experts' tokens laid end to end
+        totals = counts.sum(0)
+        senders_end = (counts.cumsum(0) + totals.cumsum() - totals)[:, experts]
+        starts = np.maximum(ends - quotas[self._replicas], senders_end - counts[:, experts])
+        portions = np.empty_like(starts)
+        portions[:, self._replicas] = np.maximum(np.minimum(ends, senders_end) - starts, 0)
+        return portions.reshape(len(counts), self.ranks, self.width)
 
 
 def compile_splitting() -> None:

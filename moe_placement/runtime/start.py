@@ -81,11 +81,11 @@ def plan_start(
 
 
 def _require_same_model(saved: SavedState, layout: Placement) -> None:
-    theirs, ours = ((p.num_layers, p.num_experts) for p in (saved.placement, layout))
-    if theirs != ours:
+    theirs = saved.placement
+    if (theirs.num_layers, theirs.num_experts) != (layout.num_layers, layout.num_experts):
         raise ValueError(
-            "the saved state is for {} MoE layers of {} experts, but this model has {} layers of {} "
-            "experts".format(*theirs, *ours)
+            f"the saved state is for {theirs.num_layers} MoE layers of {theirs.num_experts} "
+            f"experts, but this model has {layout.num_layers} of {layout.num_experts}"
         )
 
 

@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 # NCCL can hang on very large batches of sends, so a round brings a rank at most this many experts.
 _MAX_ARRIVALS = 16
 _COMMIT_ATTEMPTS = 3
-DEFAULT_STAGING_BYTES = 16 * 2**20
+DEFAULT_STAGING_BYTES = 128 * 2**20  # an upper limit: only what a round needs is allocated
 
 
 class MoveError(RuntimeError):
@@ -35,7 +35,7 @@ class MoveError(RuntimeError):
 
 
 class Mover:
-    """Makes rounds of copies. A rank stages at most `staging_bytes`, or one expert if that is more."""
+    """Makes rounds of copies. A rank stages at most `staging_bytes`, or else one expert."""
 
     def __init__(
         self, world: World, shards: Shards, staging_bytes: int, verify: bool, ranks_per_node: int
@@ -46,9 +46,10 @@ class Mover:
         self._room = max(self.expert_bytes)  # for one expert in staging
         self._arrivals = min(max(1, staging_bytes // self._room), _MAX_ARRIVALS)
         self._staging: dict[int, Tensor] = {}
+        self._reserved = 0  # experts that every rank's staging has room for
 
     def rounds(self, steps: Iterable[list[Copy]]) -> Iterator[list[Copy]]:
-        """Coalesce `steps`, each with at most one copy per rank, into rounds that fit in staging."""
+        """Coalesce `steps`, each of at most one copy per rank, into rounds that fit staging."""
         copies: list[Copy] = []
         arrivals: Counter[int] = Counter()
         for step in steps:
@@ -63,9 +64,18 @@ class Mover:
     @torch.inference_mode()
     def stage(self, copies: list[Copy], placement: Placement) -> list[Message]:
         """Bring one round of `copies` into staging, from the ranks that `placement` names."""
+        most = max(Counter(copy.rank for copy in copies).values())
+        if most > self._reserved:  # a rank that cannot receive must say so before any rank sends
+            self._vote("reserving staging", lambda: self._reserve_staging(most))
+            self._reserved = most
         messages: list[Message] = []
-        self._vote("preparing", lambda: messages.extend(self._prepare(copies, placement)))
-        self._vote("sending", lambda: self._send(messages))
+
+        def send() -> None:
+            messages.extend(self._messages(copies, placement))
+            self._world.exchange(messages)
+            self._check(messages)
+
+        self._vote("sending", send)
         return messages
 
     @torch.inference_mode()
@@ -80,11 +90,9 @@ class Mover:
                     raise
 
     def free_staging(self) -> None:
-        self._staging.clear()
+        self._staging, self._reserved = {}, 0
 
-    def _prepare(self, copies: list[Copy], placement: Placement) -> list[Message]:
-        for rank, arrivals in Counter(copy.rank for copy in copies).items():
-            self._reserve_staging(rank, arrivals)
+    def _messages(self, copies: list[Copy], placement: Placement) -> list[Message]:
         messages, sends, arrived = [], Counter[int](), Counter[int]()
         for layer, rank, slot, expert in copies:
             holders = np.argwhere(placement.slots[layer] == expert).tolist()
@@ -102,14 +110,14 @@ class Mover:
             messages.append(Message(source, rank, sent, received))
         return messages
 
-    def _reserve_staging(self, rank: int, experts: int) -> None:
-        device, size = self._world.devices.get(rank), experts * self._room
-        if device is not None and len(self._staging.get(rank, ())) < size:
-            self._staging.pop(rank, None)  # freed first, so that both never exist at once
-            self._staging[rank] = torch.empty(size, dtype=torch.uint8, device=device)
+    def _reserve_staging(self, experts: int) -> None:
+        self.free_staging()  # first, so that old and new never exist at once
+        for rank, device in self._world.devices.items():
+            self._staging[rank] = torch.empty(
+                experts * self._room, dtype=torch.uint8, device=device
+            )
 
-    def _send(self, messages: list[Message]) -> None:
-        self._world.exchange(messages)
+    def _check(self, messages: list[Message]) -> None:
         for source, rank, _, received in messages if self._verify else ():
             if received and not torch.equal(_checksum(received[:-1]), received[-1]):
                 raise ValueError(
@@ -125,6 +133,7 @@ class Mover:
             logger.debug("%s a move failed", stage, exc_info=True)
             problem = f"{type(error).__name__}: {error}"
         if self._world.announce(Step.VOTE, flag=problem is not None):
+            self.free_staging()  # a receive that was given up on might still write to it
             if stage == "sending":
                 self._world.recover()
             problems = self._world.gather(problem)

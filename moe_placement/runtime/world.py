@@ -31,7 +31,7 @@ class RankError(RuntimeError):
 
 
 class Message(NamedTuple):
-    """Byte tensors that go from one rank to another. A side that is not in this process is empty."""
+    """Byte tensors that go from one rank to another. A side in another process is empty."""
 
     source: int
     destination: int
@@ -62,7 +62,7 @@ class World:
         self._broken = self._broken or reason
 
     def announce(self, step: Step, key: int = 0, flag: bool = False) -> bool:
-        """Check that all ranks are at this `step` with this `key`. Returns whether any set `flag`."""
+        """Check that all ranks are at this `step` and `key`. Returns whether any set `flag`."""
         return flag
 
     def announce_failure(self) -> None:

@@ -43,7 +43,13 @@ def engine(monkeypatch):
     """Stands in for every module of an engine that its plugin imports."""
     monkeypatch.setenv("MOE_PLACEMENT", "1")
     module = mock.MagicMock()
-    for name in "vllm vllm.distributed.eplb sglang sglang.srt.plugins.hook_registry sglang.srt.eplb.expert_location".split():  # noqa: SIM905
+    for name in (
+        "vllm",
+        "vllm.distributed.eplb",
+        "sglang",
+        "sglang.srt.plugins.hook_registry",
+        "sglang.srt.eplb.expert_location",
+    ):
         monkeypatch.setitem(sys.modules, name, module)
     module.policy = SimpleNamespace(EPLB_POLICIES={"default": "vLLM's own"})
     return module

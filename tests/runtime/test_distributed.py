@@ -91,7 +91,7 @@ def traffic(rank, shared):
     # Both choices of every token are on rank 1 alone.
     models.assert_same_rows(model, reference, (models.batch(10)[0], torch.tensor([[5, 6]] * 10)))
     if shared:
-        assert calls == {"all_reduce": 3, "all_to_all_single": 2}
+        assert calls == {"all_reduce": 3, "all_to_all_single": 1}
         assert [pairs for _, pairs in work] == [20 * rank] * 3
     else:
         assert calls == {"all_to_all_single": 3 * 3 + 1}

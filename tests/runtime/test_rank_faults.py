@@ -102,6 +102,11 @@ def disagreeing(rank):
         (models.Routed(), {"interval": 4 + rank}, "interval: rank 0 has 4, rank 1 has 5"),
         (models.Routed(), {"spare_slots": 2 * rank}, "spare_slots"),
         (models.Routed(), {"policy": ["paper", "fixed"][rank]}, "policy"),
+        (
+            models.Routed(),
+            {"placement": mp.Placement([np.roll([[*range(4)], [*range(4, 8)]], rank, 0)] * 2)},
+            "where to start",
+        ),
         (models.Routed(layers=2 + rank), {}, "number of MoE layers"),
         (models.Routed(experts=8 + rank), {}, r"layers.0.weight: rank 0 has \[8, 12, 12\]"),
         (models.Routed(seed=rank), {}, "weights of layers.0"),

@@ -34,8 +34,11 @@ def test_ranks_fill_the_quotas_between_them_and_send_a_token_once(seed):
     slots, ids, splitter = random_case(seed)
     quotas, _ = splitter.level(splitter.count(ids), PER_TOKEN, 0)
     before, filled = np.zeros(12, np.int64), 0
-    for part in np.split(ids, [0, 700, 4000]):
+    parts = np.split(ids, [0, 700, 4000])
+    portions = splitter.portions(quotas, np.array([splitter.count(part) for part in parts]))
+    for part, portion in zip(parts, portions, strict=True):
         routes = splitter.route(part, quotas, before)
+        assert (routes.slot_counts == portion).all()
         before, filled = before + splitter.count(part), filled + routes.slot_counts
         served = np.zeros(part.shape, int)
         for rank in range(6):

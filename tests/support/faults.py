@@ -15,7 +15,7 @@ STAGES = ["staging", "before sending", "after sending", "corruption", "commit"]
 
 @contextlib.contextmanager
 def injected(stage, active=True):
-    """Fail once, in the second round of a move, so that the move is part done."""
+    """Fail once: in reserving staging, or else in the second round, when the move is part done."""
 
     def fail(*args):
         raise MemoryError("injected")
@@ -31,7 +31,7 @@ def injected(stage, active=True):
 
     world = DistributedWorld if torch.distributed.is_initialized() else World
     owner, name, before, after = {
-        "staging": (Mover, "_prepare", fail, None),
+        "staging": (Mover, "_reserve_staging", fail, None),
         "before sending": (world, "exchange", fail, None),
         "after sending": (world, "exchange", None, fail),
         "corruption": (world, "exchange", None, corrupt),
@@ -40,7 +40,7 @@ def injected(stage, active=True):
     original, calls = getattr(owner, name), itertools.count(1)
 
     def patched(*args):
-        now = active and next(calls) == 2
+        now = active and next(calls) == (1 if stage == "staging" else 2)
         if now and before:
             before(*args)
         result = original(*args)

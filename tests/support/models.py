@@ -112,7 +112,7 @@ class StackedExperts(nn.Module):
 
 
 class Routed(nn.Module):
-    """Layers that are told their routing, so a test can choose the loads. Call it as `batch` gives."""
+    """Layers that are told their routing, so a test can choose the loads. See `batch`."""
 
     def __init__(self, layers=2, experts=8, seed=0):
         super().__init__()
