@@ -1,0 +1,126 @@
+"""Tokens per second against transformers' own expert parallelism. Run by benchmarks.serving."""
+
+from __future__ import annotations
+
+import functools
+import json
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch.distributed.device_mesh import init_device_mesh
+from transformers.distributed.expert_parallel import apply_expert_parallelism
+
+import moe_placement as mp
+from benchmarks.common import Routing, Row, qwen, ratio, timed
+
+PHASES, TOP_K, PER_RANK = 4, 2, 8
+
+
+class Case(NamedTuple):
+    name: str
+    layers: int
+    batch: tuple[int, int]  # over all ranks
+    hot_share: float | None
+    interval: int
+    passes_per_phase: int
+    target: str
+
+
+CASES = (
+    Case("shifting routing, prefill", 2, (8, 128), 0.75, 4, 48, "at least 1.25"),
+    Case("uniform routing, prefill", 2, (8, 128), None, 16, 24, "at least 0.97"),
+    Case("uniform routing, decode", 6, (16, 1), None, 16, 48, "at least 0.97"),
+)
+BLOCK = 4  # passes before the other side takes its turn
+
+
+def measure(device: torch.device, width: int, split: str) -> Iterator[Row]:
+    for case in CASES:
+        for shared in (False, True):
+            with tempfile.TemporaryDirectory() as folder:
+                log = Path(folder, "run.jsonl")
+                theirs, ours = _race(case, shared, device, width, split, log)
+                shape = "shared batch" if shared else "own batches"
+                yield (
+                    f"tokens/s over transformers': {case.name}, {shape}",
+                    ratio(theirs, ours),
+                    case.target,
+                )
+                if case.hot_share and log.exists():
+                    yield (
+                        f"modelled layer time, median error: {shape}",
+                        model_error(log),
+                        "at most 15%",
+                    )
+
+
+def model_error(log: Path) -> str:
+    """Modelled against measured time per layer and window, after the first quarter of a run."""
+    records = [json.loads(line) for line in log.read_text().splitlines()]
+    later = [record for record in records[len(records) // 4 :] if record["passes"]]
+    errors = [np.divide(r["modelled_seconds"], r["measured_seconds"]) - 1 for r in later]
+    low, median, high = np.quantile(np.abs(errors), [0.25, 0.5, 0.75])
+    return f"{median:.1%} (quartiles {low:.1%} to {high:.1%})"
+
+
+@torch.no_grad()
+def _race(
+    case: Case, shared: bool, device: torch.device, width: int, split: str, log: Path
+) -> tuple[list[float], list[float]]:
+    """Seconds per block of passes, for transformers and for us, taking turns on the same inputs."""
+    ranks = dist.get_world_size()
+    peer, model = (qwen(device, width, PER_RANK * ranks, TOP_K, case.layers) for _ in range(2))
+    _shard_as_transformers_does(peer, device, shared)
+    runtime = mp.attach(
+        model, spare_slots=ranks, interval=case.interval, shared_batch=shared, split=split, log=log
+    )
+    routing, rng = Routing(peer, model), np.random.default_rng(0 if shared else dist.get_rank())
+    rows = case.batch[0] if shared else max(1, case.batch[0] // ranks)
+    tokens = torch.from_numpy(rng.integers(256, size=(rows, case.batch[1]))).to(device)
+
+    def draw(phase: int) -> torch.Tensor:
+        """Ids [layers, tokens, top_k]. In each phase another rank's experts are the hot ones."""
+        share = np.full(ranks, 1 / ranks)
+        if case.hot_share:
+            share[:] = (1 - case.hot_share) / (ranks - 1)
+            share[phase % ranks] = case.hot_share
+        owners = rng.choice(ranks, (case.layers, tokens.numel(), TOP_K), p=share)
+        within = rng.random((case.layers, tokens.numel(), PER_RANK)).argsort()[..., :TOP_K]
+        return torch.from_numpy(owners * PER_RANK + within).to(device)
+
+    def serve(served: Any, block: list[torch.Tensor]) -> torch.Tensor:
+        for routing.ids in block:
+            logits = served(tokens).logits
+        return logits
+
+    # Half a block, so that no block ends as planning starts and leaves it to the peer's time.
+    warm_up = [draw(0) for _ in range(BLOCK // 2)]
+    slack = 1e-4 if device.type == "cpu" else 0.1
+    torch.testing.assert_close(serve(model, warm_up), serve(peer, warm_up), atol=slack, rtol=0)
+    times: dict[Any, list[float]] = {peer: [], model: []}
+    for index in range(PHASES * case.passes_per_phase // BLOCK):
+        block = [draw(index * BLOCK // case.passes_per_phase) for _ in range(BLOCK)]
+        for served in (peer, model) if index % 2 else (model, peer):
+            times[served].append(timed(functools.partial(serve, served, block)))
+    torch.testing.assert_close(serve(model, warm_up), serve(peer, warm_up), atol=slack, rtol=0)
+    runtime.detach()
+    return times[peer], times[model]
+
+
+def _shard_as_transformers_does(model: Any, device: torch.device, shared: bool) -> None:
+    """What DistributedConfig applies, without the FSDP that it adds for separate batches."""
+    ranks = dist.get_world_size()
+    experts = init_device_mesh(device.type, (ranks,))
+    alone = init_device_mesh(device.type, (ranks, 1), mesh_dim_names=("dp", "tp"))["tp"]
+    plan = {
+        "model." + pattern.replace("*", str(layer)): style
+        for layer in range(len(model.model.layers))
+        for pattern, style in model.config.base_model_ep_plan.items()
+    }
+    kind = "all_reduce" if shared else "all_to_all"
+    apply_expert_parallelism(model, experts, experts if shared else alone, plan, kind)
