@@ -40,7 +40,7 @@ def read_csv(text: str) -> Trace:
             return _read_long(body, columns, len(cells))
         experts = _expert_columns(cells, columns)
         if experts:
-            return _read_wide(body, columns, experts)
+            return _read_wide(body, columns, experts, len(cells))
         if len(cells) > 1 and all(re.fullmatch(r"[-+]?\d[\d.,e+-]*", c, re.I) for c in cells[1:]):
             break
     raise ValueError(
@@ -64,7 +64,8 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
             cells = [cell.strip() for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not cells[0].startswith("#"):
+            # Only a lone cell is a comment: a row may start with a spreadsheet's #DIV/0!.
+            if len(cells) > 1 or (cells and not cells[0].startswith("#")):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num}: {error}") from None
@@ -73,7 +74,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 def _named_columns(cells: list[str]) -> dict[str, int]:
     columns: dict[str, int] = {}
     for index, cell in enumerate(cells):
-        word = re.sub(r"[\s_-]", "", cell.lower())
+        word = re.sub(r"[\s_#-]", "", cell.lower())
         for name, pattern in _NAMES.items():
             if re.fullmatch(pattern, word) and columns.setdefault(name, index) != index:
                 raise ValueError(f"both {cells[columns[name]]!r} and {cell!r} could be the {name}")
@@ -82,12 +83,12 @@ def _named_columns(cells: list[str]) -> dict[str, int]:
 
 def _expert_columns(cells: list[str], named: dict[str, int]) -> list[int]:
     """The column of each expert in order, if `cells` is a wide header, and otherwise nothing."""
-    numbers = {}
+    numbers, ignores_extras = {}, "layer" in named or not cells[0]
     for index, cell in enumerate(cells):
         match = _LABEL.fullmatch(cell) or re.fullmatch(r"(\d+)", cell)
         if match:
             numbers[index] = int(match[1])
-        elif cell and index not in named.values() and (index > 0 or cell[0].isdigit()):
+        elif cell and not (ignores_extras or index in named.values() or _is_corner(index, cell)):
             return []
     if len({re.sub(r"\d+$", "", cells[index]).lower() for index in numbers}) != 1:
         return []
@@ -102,12 +103,16 @@ def _expert_columns(cells: list[str], named: dict[str, int]) -> list[int]:
     return in_order
 
 
+def _is_corner(index: int, cell: str) -> bool:
+    """Whether this header cell may be any word at all, above the layers' labels."""
+    return index == 0 and not cell[0].isdigit()
+
+
 def _read_long(rows: Iterator[Row], columns: dict[str, int], width: int) -> Trace:
     fields = [(name, columns.get(name)) for name in ("step", "layer", "expert", "count")]
     needed, values = max(columns.values()) + 1, array.array("q")
     for line, cells in rows:
-        if not needed <= len(cells) <= width:
-            raise ValueError(f"line {line} has {len(cells)} values, but the header has {width}")
+        _check_width(line, cells, needed, width)
         values.append(line)
         values.extend(0 if i is None else _number(cells[i], name, line) for name, i in fields)
     lines, step, layer, expert, count = np.array(values, dtype=np.int64).reshape(-1, 5).T
@@ -117,14 +122,13 @@ def _read_long(rows: Iterator[Row], columns: dict[str, int], width: int) -> Trac
     return checked_trace(loads, layer_ids)
 
 
-def _read_wide(rows: Iterator[Row], named: dict[str, int], experts: list[int]) -> Trace:
-    width = max([*experts, *named.values()]) + 1
+def _read_wide(rows: Iterator[Row], named: dict[str, int], experts: list[int], width: int) -> Trace:
+    needed = max([*experts, *named.values()]) + 1
     unnamed = [index for index in range(min(experts)) if index not in named.values()]
     layer_column = named.get("layer", unnamed[-1] if unnamed else None)
     labels, counts = array.array("q"), array.array("q")
     for position, (line, cells) in enumerate(rows):
-        if len(cells) != width:
-            raise ValueError(f"line {line} has {len(cells)} values, but the header has {width}")
+        _check_width(line, cells, needed, width)
         if "step" in named and layer_column is None:
             position = 0
         step = _number(cells[named["step"]], "step", line) if "step" in named else 0
@@ -136,6 +140,11 @@ def _read_wide(rows: Iterator[Row], named: dict[str, int], experts: list[int]) -
     _refuse_repeats(np.ravel_multi_index(at, loads.shape[:2]), lines, "layer")
     loads[at] = np.array(counts, dtype=np.int64).reshape(-1, len(experts))
     return checked_trace(loads, None if layer_column is None else layer_ids)
+
+
+def _check_width(line: int, cells: list[str], needed: int, width: int) -> None:
+    if not needed <= len(cells) <= width:
+        raise ValueError(f"line {line} has {len(cells)} values, but the header has {width}")
 
 
 def _allocate(

@@ -29,7 +29,7 @@ def checked_trace(counts: ArrayLike, layer_ids: list[int] | None = None) -> Trac
     except ValueError:
         raise ValueError("the counts are ragged: rows differ in length") from None
     if loads.dtype.kind not in "iuf":
-        raise ValueError(f"counts must be real numbers, got dtype {loads.dtype}")
+        raise ValueError(f"some count is text, null or otherwise not a number ({loads.dtype})")
     check_trace_shape(loads.shape, np.inf)
     loads = loads if loads.ndim == 3 else loads[None]
     if not (loads.min() >= 0 and float(loads.max()) <= MAX_COUNT):

@@ -36,7 +36,7 @@ def write_run_report(log: Path, output: Path) -> dict[str, Any]:
         "Imbalance",
         "The busiest rank's tokens over the mean rank's, averaged over layers; 1 is perfect."
         + note,
-        imbalance_chart(history),
+        _imbalance_chart(history),
     )
     page.chart(
         "Measured against modelled latency",
@@ -79,7 +79,7 @@ def _line_style(history: History) -> dict[str, Any]:
     return {"marker": "." if len(history.windows) < 50 else None, "linewidth": 1.4}
 
 
-def imbalance_chart(history: History) -> Figure:
+def _imbalance_chart(history: History) -> Figure:
     figure, x = new_figure(3.8), _bin_centres(history)
     above, below = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     for name, label, colour in (

@@ -64,6 +64,7 @@ def test_csv_as_people_save_it(path, saved_as, text, loads):
     [
         ("count,expert,layer\n5,1,0\n", [[[0, 5]]]),
         ("layer,e1,e0\n0,1,2\n", [[[2, 1]]]),
+        ("# layer,e0,e1,note\n0,1,2,warm\n# a comment\n1,3,4,\n", [[[1, 2], [3, 4]]]),
         (",0,1\n0,5,6\n1,7,8\n", [[[5, 6], [7, 8]]]),
         ("step,layer,e0,e1\n9,0,1,2\n4,0,3,4\n", [[[3, 4]], [[1, 2]]]),
         ('layer,e0,e1\n0,"1,234,567",1.2e3\n', [[[1234567, 1200]]]),
@@ -82,6 +83,7 @@ def test_csv_layouts(path, text, loads):
         ("layer,expert,count\n", "no counts"),
         ("layer,expert,count\n0,0,0\n", "every count is zero"),
         ("layer,expert,count\n0,0,-3\n", "line 2.*negative"),
+        ("layer,expert,count\n#DIV/0!,0,1\n0,1,1\n", "line 2.*not a number"),
         ("layer,expert,count\n0,0,1.5\n", "line 2.*not a whole"),
         ("layer,expert,count\n0,0,nan\n", "line 2.*not a whole"),
         ("layer;expert;count\n0;0;1.000\n", "line 2.*ambiguous"),
