@@ -20,3 +20,8 @@ def kernel(function: Function) -> Function:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable cache folder, as in a read-only container
         return numba.njit(**_OPTIONS)(function)
+
+
+def inner_kernel(function: Function) -> Function:
+    """A kernel that only other kernels call. Without a way in from Python it compiles sooner."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)

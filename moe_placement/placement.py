@@ -16,9 +16,8 @@ class Placement:
     """
 
     def __init__(self, slots: ArrayLike) -> None:
-        self._slots = _checked_slots(slots)
+        self._slots, self._counts = _checked_slots(slots)
         self._slots.flags.writeable = False
-        self._num_experts = int(self._slots.max()) + 1
 
     @classmethod
     def contiguous(cls, layers: int, experts: int, ranks: int, spare_slots: int = 0) -> Placement:
@@ -55,11 +54,11 @@ class Placement:
 
     @property
     def num_experts(self) -> int:
-        return self._num_experts
+        return self._counts.shape[1]
 
     def replica_counts(self) -> np.ndarray:
         """How many slots hold each expert, int64 [layers, experts]."""
-        return _count_ids(self._slots, self._num_experts)
+        return self._counts.copy()
 
     def rank_loads(self, loads: ArrayLike) -> np.ndarray:
         """Tokens per rank [..., layers, ranks] when replicas share `loads` evenly.
@@ -152,7 +151,8 @@ def _count_ids(slots: np.ndarray, experts: int) -> np.ndarray:
     return np.bincount((slots + offset).ravel(), minlength=layers * experts).reshape(layers, -1)
 
 
-def _checked_slots(slots: ArrayLike) -> np.ndarray:
+def _checked_slots(slots: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """A valid copy of `slots`, and its replica counts."""
     try:
         array = np.asarray(slots)
     except ValueError:
@@ -180,4 +180,4 @@ def _checked_slots(slots: ArrayLike) -> np.ndarray:
         raise ValueError(
             f"rank {rank} holds expert {ordered[layer, rank, slot]} twice in layer {layer}"
         )
-    return array
+    return array, counts

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from moe_placement._checks import checked_loads
-from moe_placement._jit import kernel
+from moe_placement._jit import inner_kernel, kernel
 
 _TOLERANCE = 1e-14
 _MAX_ITERATIONS = 200
@@ -78,7 +78,7 @@ def least_latency(r: np.ndarray, k: float) -> float:
     return tau
 
 
-@kernel
+@inner_kernel
 def _budget_scale(r: np.ndarray, v: np.ndarray, total: float, tau: float) -> float:
     """The largest s <= 1 with sum max(1, r / tau, s v) = total.
 
@@ -99,7 +99,7 @@ def _budget_scale(r: np.ndarray, v: np.ndarray, total: float, tau: float) -> flo
     return s
 
 
-@kernel
+@inner_kernel
 def _pull(r: np.ndarray, v: np.ndarray, total: float, tau: float) -> tuple[float, float, float]:
     """The pull just above tau, its jump at tau, and how fast it falls with ln(tau)."""
     s = _budget_scale(r, v, total, tau)
@@ -116,7 +116,7 @@ def _pull(r: np.ndarray, v: np.ndarray, total: float, tau: float) -> tuple[float
     return pull, jump, pull + held + held * held / max(scaled, 1.0)
 
 
-@kernel
+@inner_kernel
 def _best_latency(r: np.ndarray, v: np.ndarray, total: float, low: float, high: float) -> float:
     """The tau in [low, high] where the pull crosses tau, or `low` if it is below throughout."""
     if low >= high or _pull(r, v, total, low)[0] <= low:

@@ -11,7 +11,7 @@ from moe_placement.policies.base import Window
 from moe_placement.policies.floors import Floors
 from moe_placement.policies.forecast import Forecast, Outlook
 from moe_placement.policies.packing import compile_packing, refit
-from moe_placement.policies.peak import MEAN, Real
+from moe_placement.policies.peak import MEAN, VARIANCE, Real
 from moe_placement.policies.search import explore, improve
 from moe_placement.policies.state import ArrayState
 from moe_placement.policies.survey import Problem
@@ -25,6 +25,8 @@ _MOVES = 24
 _DRIFT, _LONGEST_REST = 3.0, 8
 # Layers of at most this many slots are cheap enough to search again from other replica counts.
 _SMALL_LAYER, _TRIES = 32, 12
+# See `_blur`: its standard deviation, as a share of the imbalance that could be removed.
+_BLUR = 0.3
 
 
 class Guarded(ArrayState):
@@ -60,6 +62,7 @@ class Guarded(ArrayState):
         slots = self._meet_floors(current, floors, outlook, active)
         forced = (~held_in(slots, current.slots)).sum((1, 2))
         rank_loads = current.rank_loads(outlook.moments[:, MEAN])
+        blur = _blur(current, outlook, rank_loads)
         drift = np.abs(rank_loads - self.settled_loads).max(1)
         hurdle = tokens_per_copy / outlook.unit / outlook.horizon
         self.rest = np.where(
@@ -75,7 +78,9 @@ class Guarded(ArrayState):
                 break
             share = min(room, max(4, room // (len(due) - place)))
             allowance = min(share, int(min(self.credit[layer], self._max_copies)))
-            problem = self._problem(window, outlook, layer, floors[layer], slots[layer])
+            problem = self._problem(
+                window, outlook, layer, floors[layer], slots[layer], blur[layer]
+            )
             self._search(slots[layer], layer, problem, int(forced[layer]) + allowance)
             copies = np.count_nonzero(problem.prices[each_rank, slots[layer]])
             optional = max(0, copies - forced[layer])
@@ -106,7 +111,13 @@ class Guarded(ArrayState):
         return slots
 
     def _problem(
-        self, window: Window, outlook: Outlook, layer: int, floors: np.ndarray, slots: np.ndarray
+        self,
+        window: Window,
+        outlook: Outlook,
+        layer: int,
+        floors: np.ndarray,
+        slots: np.ndarray,
+        blur: float,
     ) -> Problem:
         cost, topology, unit = window.cost, self._topology, float(outlook.unit[layer])
         unit_seconds = cost.seconds_per_token * unit
@@ -119,14 +130,20 @@ class Guarded(ArrayState):
         if topology.groups:
             prices[~topology.allowed(topology.homes(slots))] = np.inf
         replica_load = cost.seconds_per_replica * window.passes / unit_seconds
-        return Problem(outlook.moments[layer], floors, prices, replica_load, unit / window.passes)
+        return Problem(
+            outlook.moments[layer], floors, prices, replica_load, unit / window.passes, float(blur)
+        )
 
     def _search(self, slots: np.ndarray, layer: int, problem: Problem, max_copies: int) -> None:
+        moves = max(_MOVES, len(slots) // 2)
+        if problem.blur > 0:  # first the broad strokes, then the detail
+            improve(slots.reshape(-1), problem, max_copies, moves)
+            problem, moves = problem._replace(blur=problem.blur / 16), moves // 3
         if slots.size <= _SMALL_LAYER and not self._topology.groups:
             rng = np.random.default_rng([self._seed, layer, int(self.forecast.windows[layer])])
             explore(slots, problem, max_copies, _TRIES, rng)
         else:
-            improve(slots.reshape(-1), problem, max_copies, max(_MOVES, len(slots) // 2))
+            improve(slots.reshape(-1), problem, max_copies, moves)
 
     def _exchange_groups(
         self, slots: np.ndarray, window: Window, outlook: Outlook, room: int
@@ -146,6 +163,19 @@ class Guarded(ArrayState):
                 slots[layer], self.rest[layer] = exchanged, 0
                 self.credit[layer] -= copies
                 room -= copies
+
+
+def _blur(current: Placement, outlook: Outlook, rank_loads: np.ndarray) -> np.ndarray:
+    """Variance to add to each rank's load while searching, [layers].
+
+    With little noise, the busiest ranks soon tie far above the mean, and no single move lowers the
+    peak. Blurring them in proportion to that gap credits each move with its share of the joint
+    gain. The blur fades as the gap closes, and never covers a replica that is too large by itself.
+    """
+    counts = current.replica_counts()
+    gap = rank_loads.max(1) - np.maximum(1, (outlook.moments[:, MEAN] / counts).max(1))
+    noise = outlook.moments[:, VARIANCE].sum(1) / current.num_ranks
+    return np.maximum((_BLUR * gap) ** 2 - noise, 0)
 
 
 def _cross_node_seconds(cost: CostModel) -> float:

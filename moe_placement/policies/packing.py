@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, sparse
 
-from moe_placement._jit import kernel
+from moe_placement._jit import inner_kernel, kernel
 from moe_placement.placement import Placement
 
 EMPTY = -1
@@ -82,7 +82,7 @@ def _refit_directly(
     return True
 
 
-@kernel
+@inner_kernel
 def _cheapest_slot(
     slots: np.ndarray, counts: np.ndarray, least: np.ndarray, loads: np.ndarray, ranks: np.ndarray
 ) -> tuple[int, int]:

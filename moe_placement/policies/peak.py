@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from moe_placement._jit import kernel
+from moe_placement._jit import inner_kernel
 
 MEAN, VARIANCE, FIRST_FACTOR = 0, 1, 2
 
@@ -27,12 +27,11 @@ Real = np.float32
 # routing shows, and needs no exp(), so loops over it vectorize.
 _REACH = 16 / math.sqrt(2 * math.pi)
 
-# No load is taken as exactly known. Otherwise ranks that tie for busiest would hide each other, and
-# no single move would look like progress.
-_LEAST_VARIANCE = 0.005**2
+# No load is taken as exactly known, which keeps the excess smooth.
+_LEAST_VARIANCE = 0.002**2
 
 
-@kernel
+@inner_kernel
 def add_excess(
     columns: np.ndarray, extra: np.ndarray, level: float, variance: np.ndarray, out: np.ndarray
 ) -> None:
@@ -57,7 +56,7 @@ def add_excess(
         out[j] += max(gap, Real(0)) + reach * Real(1 / 16) * near * near
 
 
-@kernel
+@inner_kernel
 def tightest_level(means: np.ndarray, variances: np.ndarray, guess: float) -> float:
     """The level that one rank exceeds on average, from the ranks' means and variances [ranks]."""
     low, high, level = -np.inf, np.inf, guess

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from moe_placement._jit import kernel
+from moe_placement._jit import inner_kernel, kernel
 from moe_placement.policies.packing import refit
 from moe_placement.policies.peak import MEAN, Real, add_excess
 from moe_placement.policies.survey import (
@@ -74,7 +74,7 @@ def improve(slots: np.ndarray, problem: Problem, max_copies: int, max_moves: int
     return best
 
 
-@kernel
+@inner_kernel
 def _best_move(
     slots: np.ndarray,
     held: np.ndarray,

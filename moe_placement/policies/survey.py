@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moe_placement._jit import kernel
+from moe_placement._jit import inner_kernel
 from moe_placement.policies.peak import MEAN, VARIANCE, Real, add_excess, tightest_level
 
 
@@ -23,6 +23,7 @@ class Problem(NamedTuple):
     prices: np.ndarray  # [ranks, experts]: of holding; 0 if held at the start, inf if forbidden
     replica_load: float  # what a replica adds to its rank if it is active in every pass
     tokens_per_pass: float  # that one unit of load stands for
+    blur: float = 0.0  # variance added to every rank's load
 
 
 class Survey(NamedTuple):
@@ -41,7 +42,7 @@ class Survey(NamedTuple):
     spare: np.ndarray  # [slots]
 
 
-@kernel
+@inner_kernel
 def empty_survey(problem: Problem, slots: int) -> Survey:
     ranks, experts = problem.prices.shape
     moments = len(problem.moments)
@@ -60,7 +61,7 @@ def empty_survey(problem: Problem, slots: int) -> Survey:
     )
 
 
-@kernel
+@inner_kernel
 def measure_ranks(slots: np.ndarray, problem: Problem, survey: Survey, level: float) -> float:
     """Fill in the counts, moments and excess. Returns the level, for which `level` is a guess."""
     counts, totals, excess = survey.counts, survey.totals, survey.excess
@@ -91,7 +92,7 @@ def measure_ranks(slots: np.ndarray, problem: Problem, survey: Survey, level: fl
     return level
 
 
-@kernel
+@inner_kernel
 def measure_recounts(slots: np.ndarray, problem: Problem, survey: Survey, level: float) -> None:
     """Fill in what it would do for each slot's expert to gain or lose a replica."""
     counts, least, strain, own = (
@@ -108,7 +109,7 @@ def measure_recounts(slots: np.ndarray, problem: Problem, survey: Survey, level:
         strain[j] = strain[j] - own[j] if counts[slots[j]] > least[slots[j]] else np.inf
 
 
-@kernel
+@inner_kernel
 def _share(
     slots: np.ndarray, problem: Problem, survey: Survey, change: float, out: np.ndarray
 ) -> None:
@@ -119,15 +120,16 @@ def _share(
     for row in range(len(moments)):
         for j in range(len(slots)):
             out[row, j] = moments[row, np.uint64(slots[j])] * fraction[j]
+    blur = Real(problem.blur * len(problem.prices) / len(slots))
     for j in range(len(slots)):
-        out[VARIANCE, j] *= fraction[j]
+        out[VARIANCE, j] = out[VARIANCE, j] * fraction[j] + blur
     if problem.replica_load > 0:
         for j in range(len(slots)):
             idle = math.exp(-out[MEAN, j] * problem.tokens_per_pass)
             out[MEAN, j] += problem.replica_load * (1 - idle)
 
 
-@kernel
+@inner_kernel
 def _effect_of(
     pieces: np.ndarray,
     slots: np.ndarray,

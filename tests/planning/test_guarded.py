@@ -125,6 +125,13 @@ def test_ranks_that_tie_for_busiest_are_relieved_together():
     assert play(loads, 10, start=mp.Placement.contiguous(1, 12, 6)).peak_tokens[-1] == 101
 
 
+def test_many_tied_ranks_are_levelled_when_there_is_little_noise():
+    rng = np.random.default_rng(0)
+    loads = rng.poisson(1e8 * rng.dirichlet(np.full(256, 0.6), 3), (12, 3, 256))
+    run = play(loads, 0.01 * 1e8 / 32, start=mp.Placement.contiguous(3, 256, 32, 32))
+    assert run.peak_tokens[-1] < 1.03 * run.mean_tokens[-1]
+
+
 def test_experts_that_burst_together_are_parted():
     loads = np.random.default_rng(0).permutation([[[90, 90, 10, 10]], [[10, 10, 90, 90]]] * 30)
     assert play(loads, 10, start=mp.Placement.contiguous(1, 4, 2)).peak_tokens[-1] == 100
