@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,21 +16,23 @@ from moe_placement.formats.saved_state import write_state
 from moe_placement.placement import Placement, require_same_layout
 from moe_placement.runtime.balancer import Balancer
 from moe_placement.runtime.patches import Patches
+from moe_placement.runtime.pausing import Pausable
 from moe_placement.runtime.sharding import ShardedLayers
 from moe_placement.runtime.tally import mask_reader
 from moe_placement.runtime.transfer import MoveError
 from moe_placement.runtime.world import RankError, Step, World, digest
 
 
-class Runtime:
+class Runtime(Pausable):
     """Serves an attached model. Calls from several threads take turns."""
 
     def __init__(
         self, model: nn.Module, sharded: ShardedLayers, world: World, balancer: Balancer
     ) -> None:
+        super().__init__()
         self._model, self._sharded, self._world, self._balancer = model, sharded, world, balancer
-        self._lock, self._read_mask = threading.RLock(), mask_reader(model)
-        self._pauses, self._in_pass, self._attached = 0, False, True
+        self._read_mask = mask_reader(model)
+        self._in_pass, self._attached = False, True
         self._mask: Tensor | None = None
         self._counting = False
 
@@ -69,17 +70,6 @@ class Runtime:
         """Serve this rank's experts to the other ranks, until all of them have called this."""
         with self._between_passes(), self._together():
             self._follow()
-
-    @contextlib.contextmanager
-    def paused(self) -> Iterator[None]:
-        """Passes made inside are served but not counted, as for warming up."""
-        with self._lock:
-            self._pauses += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._pauses -= 1
 
     def summary(self) -> dict[str, Any]:
         """The run's totals so far. docs/api.md lists the keys. It does not involve other ranks."""

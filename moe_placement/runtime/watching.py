@@ -6,9 +6,8 @@ import contextlib
 import functools
 import itertools
 import os
-import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +23,7 @@ from moe_placement.runtime.discovery import Adapters, find_layers, layer_numbers
 from moe_placement.runtime.journal import ErrorLog
 from moe_placement.runtime.modules import named_tensors
 from moe_placement.runtime.patches import Patches, require_unclaimed
+from moe_placement.runtime.pausing import Pausable
 from moe_placement.runtime.tally import add_counts, mask_reader
 
 _watchers: weakref.WeakValueDictionary[int, Watcher] = weakref.WeakValueDictionary()
@@ -40,12 +40,13 @@ def watch(
     return Watcher(model, trace, interval, adapter)
 
 
-class Watcher:
+class Watcher(Pausable):
     """What `watch` returns."""
 
     def __init__(
         self, model: nn.Module, trace: PathLike | None, interval: int, adapter: Adapters
     ) -> None:
+        super().__init__()
         require_unclaimed(model)
         self._interval = whole_number("interval", interval, 1)
         layers = find_layers(model, adapter)
@@ -57,10 +58,10 @@ class Watcher:
             devices = (next(named_tensors(layer.module))[1].device for layer in layers)
             self._tallies = [torch.zeros(experts + 1, dtype=torch.int64, device=d) for d in devices]
         self._closed_counts = np.zeros((len(layers), experts), dtype=np.int64)
-        self._passes = self._pauses = 0
+        self._passes = 0
         self._counting, self._errors = False, ErrorLog()
         self._mask: Tensor | None = None
-        self._read_mask, self._lock = mask_reader(model), threading.RLock()
+        self._read_mask = mask_reader(model)
         self._handle = next(_handles)
         _watchers[self._handle] = self
 
@@ -76,17 +77,6 @@ class Watcher:
         """Tokens so far, int64 [layers, experts]. Reading it waits for the device."""
         with self._lock:
             return self._closed_counts + _to_host(self._tallies)
-
-    @contextlib.contextmanager
-    def paused(self) -> Iterator[None]:
-        """Passes made inside are not counted."""
-        with self._lock:
-            self._pauses += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._pauses -= 1
 
     def detach(self) -> None:
         """Write the last, shorter window and remove the hooks."""
