@@ -20,22 +20,29 @@ from benchmarks.common import Row, qwen, ratio, timed
 def watching(device: torch.device, width: int) -> Iterator[Row]:
     """One model, watched and unwatched in turn, so that both use the very same memory."""
     model = qwen(device, width, 16, 2)
-    for tokens, rounds, target in ((1024, 20, "at most 1.01"), (1, 400, "at most 1.03")):
+    # Each turn is one whole window, so its writing is counted. 16 passes is the default.
+    for tokens, window, rounds, target in (
+        (1024, 2, 40, "at most 1.01"),
+        (1, 16, 150, "at most 1.03"),
+    ):
         ids = torch.randint(256, (max(1, tokens // 128), min(tokens, 128)), device=device)
         times: dict[bool, list[float]] = {True: [], False: []}
         with tempfile.TemporaryDirectory() as folder:
             for index in range(2 * rounds):
                 watched = index % 4 in (1, 2)
-                # A quarter of the usual window, so its writing is counted four times over.
-                watcher = mp.watch(model, Path(folder, str(index)), interval=4) if watched else None
+                watcher = (
+                    mp.watch(model, Path(folder, str(index)), interval=window) if watched else None
+                )
                 model(ids)
-                passes = [timed(functools.partial(model, ids), together=False) for _ in range(4)]
+                passes = [
+                    timed(functools.partial(model, ids), together=False) for _ in range(window)
+                ]
                 times[watched].append(sum(passes))
                 if watcher:
                     watcher.detach()
         low, median, high = np.quantile(np.divide(times[True], times[False]), [0.25, 0.5, 0.75])
         result = f"{median:.3f} (quartiles {low:.3f} to {high:.3f})"
-        yield f"watched over unwatched pass: {tokens:,} tokens", result, target
+        yield f"watched over unwatched pass: batch of {tokens:,}", result, target
 
 
 def transferring(device: torch.device, width: int) -> Iterator[Row]:
