@@ -12,6 +12,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # No fastmath: it would let results depend on the processor's vector width, and every rank of an
 # engine must reach the same plan. NumPy's error model drops the checks that stop vectorization.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -24,4 +25,4 @@ def kernel(function: Function) -> Function:
 
 def inner_kernel(function: Function) -> Function:
     """A kernel that only other kernels call. Without a way in from Python it compiles sooner."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_INNER_OPTIONS)(function)
