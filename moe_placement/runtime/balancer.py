@@ -174,7 +174,7 @@ class Balancer:
                 made += copies
         except MoveError as error:
             self._journal.errors.report(str(error))
-            self._target, self._plan_is_stale = keep_slots(self.held, self.ledger.placement), True
+            self._target, self._plan_is_stale = self._shown_as(self.ledger.placement), True
             raise
         finally:
             self._book(made, time.perf_counter() - start)
@@ -198,9 +198,13 @@ class Balancer:
             self._world.mark_broken(f"a slot was left half-written ({error!r})")
             raise
 
+    def _shown_as(self, order: Placement) -> Placement:
+        """What is held, in the slots of `order`. A restore changes the physical order; not this."""
+        return keep_slots(Placement(np.sort(self.held.slots)), order)
+
     def _book(self, made: list[Copy], seconds: float) -> None:
         copies = np.bincount([copy.layer for copy in made], minlength=self.held.num_layers)
         copied_bytes = int(copies @ self._mover.expert_bytes)
-        self.ledger.add_move(keep_slots(self.held, self._target), copies, copied_bytes, seconds)
+        self.ledger.add_move(self._shown_as(self._target), copies, copied_bytes, seconds)
         if self._fit and made:
             self._fit.add_copies(len(made), seconds)
