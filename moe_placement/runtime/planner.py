@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import threading
 import time
 from collections import deque
@@ -16,6 +17,7 @@ from moe_placement.placement import Placement
 logger = logging.getLogger(__name__)
 
 _RECENT_WINDOWS = 32
+_WAIT_SLICE = 0.01  # seconds
 
 
 class Planner:
@@ -52,8 +54,10 @@ class Planner:
         threading.Thread(target=self._step, args=arguments, name="moe-planner", daemon=True).start()
 
     def wait(self, seconds: float) -> bool:
-        """Whether the step is over, after waiting at most `seconds`."""
-        return self._done.wait(seconds)
+        """Whether the step is over, after waiting about `seconds` at most."""
+        # In slices, so that a pause of the whole process, as for garbage collection, costs one.
+        slices = range(math.ceil(seconds / _WAIT_SLICE))
+        return any(self._done.wait(_WAIT_SLICE) for _ in slices) or self._done.is_set()
 
     @property
     def running_seconds(self) -> float:

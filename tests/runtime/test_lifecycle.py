@@ -124,7 +124,8 @@ def test_copies_are_spread_under_the_stall_budget():
     assert copies == [0, 0, 0, 4, 8, 12, 16, 16, 16, 16]
 
 
-def test_serving_does_not_wait_for_a_stuck_policy():
+def test_serving_does_not_wait_for_a_stuck_policy(monkeypatch):
+    monkeypatch.setattr(models.balancer, "_PLAN_PATIENCE", 0.05)
     release, passes = threading.Event(), []
 
     class Stuck:

@@ -139,10 +139,11 @@ class Unreliable:
 
 
 def slow_and_failing(rank):
+    models.balancer._PLAN_PATIENCE = 0.05
     model, reference = models.routed_pair()
     runtime = mp.attach(model, interval=2, policy=Unreliable(), cost=models.COST)
     seen = []
-    for step in range(30):
+    for step in range(40):
         time.sleep(0.03 * (rank == step % 2))
         models.assert_same_rows(model, reference, models.batch(50, rank, hot=[int(step > 5)]))
         seen.append(runtime.placement)
