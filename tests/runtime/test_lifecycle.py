@@ -135,7 +135,7 @@ def test_serving_does_not_wait_for_a_stuck_policy(monkeypatch):
             return window.placement
 
     model = models.Routed()
-    runtime = mp.attach(model, devices=2, interval=2, policy=Stuck(), timeout=0.1)
+    runtime = mp.attach(model, devices=2, interval=2, policy=Stuck(), timeout=0.01)
     for _ in range(8):
         model(*models.batch(4))
     assert "has not answered" in runtime.summary()["last_error"]
