@@ -10,6 +10,7 @@ import torch.distributed as dist
 import transformers
 
 import moe_placement as mp
+from moe_placement.runtime import own_batches
 from moe_placement.runtime.shard import Shard
 from support import models
 from support.placements import random_placement
@@ -201,3 +202,12 @@ def narrow_dtypes(rank):
 
 def test_transposed_float8_and_int8_experts_move_with_their_scales():
     on_ranks(2, narrow_dtypes)
+
+
+def uneven_without_padding(rank, folder):
+    own_batches._PADDED_BYTES = 0
+    uneven(rank, "level", folder)
+
+
+def test_large_levelled_batches_exchange_exact_sizes(tmp_path):
+    on_ranks(3, uneven_without_padding, tmp_path)
