@@ -11,9 +11,9 @@ import numpy as np
 from tqdm import tqdm
 
 from moe_placement._checks import whole_number
-from moe_placement.formats.reading import MAX_EXPERTS, MAX_LAYERS, check_trace_shape
+from moe_placement.formats.input_checks import MAX_EXPERTS, MAX_LAYERS, check_trace_shape
 from moe_placement.formats.trace import Trace
-from moe_placement.formats.traces import read_numbered_trace
+from moe_placement.formats.trace_files.detection import read_numbered_trace
 from moe_placement.placement import Placement
 from moe_placement.replay import example_trace
 

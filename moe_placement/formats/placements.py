@@ -12,7 +12,7 @@ import numpy as np
 
 from moe_placement._checks import whole_number
 from moe_placement.formats.files import PathLike, write_atomically
-from moe_placement.formats.reading import (
+from moe_placement.formats.input_checks import (
     MAX_EXPERTS,
     MAX_LAYERS,
     check_version,

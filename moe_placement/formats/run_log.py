@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import TypedDict, cast
 
 from moe_placement.formats.files import PathLike, set_aside
-from moe_placement.formats.reading import check_version, reading
+from moe_placement.formats.input_checks import check_version, reading
 
 RUN_LOG_VERSION = 1
 

@@ -13,7 +13,7 @@ import safetensors.numpy
 from moe_placement._checks import checked_loads
 from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike, write_atomically
-from moe_placement.formats.reading import check_version, parsing, reading
+from moe_placement.formats.input_checks import check_version, parsing, reading
 from moe_placement.placement import Placement
 
 _FORMAT, _VERSION = "moe-placement-state", 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moe_placement.formats.reading import MAX_COUNT, MAX_LAYERS, check_trace_shape
+from moe_placement.formats.input_checks import MAX_COUNT, MAX_LAYERS, check_trace_shape
 
 
 class Trace(NamedTuple):

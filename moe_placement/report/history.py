@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from moe_placement.formats.files import PathLike
-from moe_placement.formats.reading import parsing, reading
+from moe_placement.formats.input_checks import parsing, reading
 from moe_placement.formats.run_log import RunInfo, WindowRecord, read_run_log
 from moe_placement.placement import Placement
-from moe_placement.totals import Totals
+from moe_placement.run_totals import RunTotals
 
 _MAX_BINS = 512
 _SERIES = ("measured_seconds", "modelled_seconds", "imbalance", "unmoved_imbalance", "copies")
@@ -21,7 +21,7 @@ class History:
     """Neighbouring bins merge whenever they run out, so a log of any length takes the same room."""
 
     def __init__(self, run: RunInfo) -> None:
-        self.run, self.totals = run, Totals()
+        self.run, self.totals = run, RunTotals()
         self.errors: Counter[str] = Counter()
         first = Placement(run["slots"])
         self.ranks, self.slots_per_rank = first.num_ranks, first.slots_per_rank

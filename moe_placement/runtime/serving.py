@@ -14,32 +14,32 @@ from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import write_state
 from moe_placement.placement import Placement, require_same_layout
-from moe_placement.runtime.balancer import Balancer
-from moe_placement.runtime.patches import Patches
+from moe_placement.runtime.control.balancer import Balancer
+from moe_placement.runtime.model.patches import Patches
 from moe_placement.runtime.pausing import Pausable
-from moe_placement.runtime.sharding import ShardedLayers
-from moe_placement.runtime.tally import mask_reader
-from moe_placement.runtime.transfer import MoveError
-from moe_placement.runtime.world import RankError, Step, World, digest
+from moe_placement.runtime.ranks.world import RankError, Step, World, digest
+from moe_placement.runtime.routing.tally import mask_reader
+from moe_placement.runtime.weights.takeover import Takeover
+from moe_placement.runtime.weights.transfer import MoveError
 
 
 class Runtime(Pausable):
     """Serves an attached model. Calls from several threads take turns."""
 
     def __init__(
-        self, model: nn.Module, sharded: ShardedLayers, world: World, balancer: Balancer
+        self, model: nn.Module, takeover: Takeover, world: World, balancer: Balancer
     ) -> None:
         super().__init__()
-        self._model, self._sharded, self._world, self._balancer = model, sharded, world, balancer
+        self._model, self._takeover, self._world, self._balancer = model, takeover, world, balancer
         self._read_mask = mask_reader(model)
         self._in_pass, self._attached = False, True
         self._mask: Tensor | None = None
         self._counting = False
 
         self._patches = Patches()
-        self._patches.claim(model, sharded.layers)
-        self._patches.guard_weights(model, sharded.layers)
-        for index, layer in enumerate(sharded.layers):
+        self._patches.claim(model, takeover.layers)
+        self._patches.guard_weights(model, takeover.layers)
+        for index, layer in enumerate(takeover.layers):
             experts = functools.partial(self._run_experts, index)
             self._patches.set(layer.module, "forward", layer.forward_through(experts))
         self._patches.wrap_forward(model, torch.compiler.disable(self._run_pass, recursive=False))
@@ -48,12 +48,12 @@ class Runtime(Pausable):
     @property
     def placement(self) -> Placement:
         """What the devices hold now."""
-        return self._balancer.ledger.placement
+        return self._balancer.window.placement
 
     @property
     def cost(self) -> CostModel:
         """The prices in force: those given to `attach`, or the latest fit."""
-        return self._balancer.ledger.cost
+        return self._balancer.window.cost
 
     def apply(self, placement: Placement) -> None:
         """Move to `placement` now. Every rank calls it, with the same placement.
@@ -96,7 +96,7 @@ class Runtime(Pausable):
                 self._world.announce(Step.DETACH)
                 self._balancer.finish(together=True)
                 try:
-                    self._sharded.restore(self._balancer.held)
+                    self._takeover.restore(self._balancer.held)
                 except BaseException as error:
                     self._world.mark_broken(f"detach() failed part-way ({error!r})")
                     raise

@@ -18,13 +18,13 @@ from torch import Tensor, nn
 
 from moe_placement._checks import whole_number
 from moe_placement.formats.files import PathLike
-from moe_placement.formats.native_trace import TraceWriter
-from moe_placement.runtime.discovery import Adapters, find_layers, layer_numbers
-from moe_placement.runtime.journal import ErrorLog
-from moe_placement.runtime.modules import named_tensors
-from moe_placement.runtime.patches import Patches, require_unclaimed
+from moe_placement.formats.trace_files.native import TraceWriter
+from moe_placement.runtime.model.discovery import Adapters, find_layers, layer_numbers
+from moe_placement.runtime.model.modules import named_tensors
+from moe_placement.runtime.model.patches import Patches, require_unclaimed
 from moe_placement.runtime.pausing import Pausable
-from moe_placement.runtime.tally import add_counts, mask_reader
+from moe_placement.runtime.records.recorder import ErrorLog
+from moe_placement.runtime.routing.tally import add_counts, mask_reader
 
 _watchers: weakref.WeakValueDictionary[int, Watcher] = weakref.WeakValueDictionary()
 _handles = itertools.count()

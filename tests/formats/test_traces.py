@@ -11,8 +11,8 @@ import safetensors.numpy
 import torch
 
 import moe_placement as mp
-from moe_placement.formats.native_trace import TraceWriter
-from moe_placement.formats.traces import read_numbered_trace
+from moe_placement.formats.trace_files.detection import read_numbered_trace
+from moe_placement.formats.trace_files.native import TraceWriter
 
 LOADS = np.arange(24).reshape(2, 3, 4) * 7
 LONG = "step,layer,expert,count\n" + "".join(

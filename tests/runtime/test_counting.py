@@ -6,7 +6,7 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 import moe_placement as mp
-from moe_placement.runtime.tally import add_counts
+from moe_placement.runtime.routing.tally import add_counts
 from support import models
 
 

@@ -5,12 +5,12 @@ import pytest
 import torch
 
 import moe_placement as mp
-from moe_placement.runtime.bank import Bank
-from moe_placement.runtime.discovery import find_layers
-from moe_placement.runtime.own_batches import _pack, _unpack
-from moe_placement.runtime.shard import Shard
-from moe_placement.runtime.tally import add_counts
-from moe_placement.runtime.timing import Stopwatch
+from moe_placement.runtime.model.discovery import find_layers
+from moe_placement.runtime.model.storage import ExpertStorage
+from moe_placement.runtime.ranks.timing import Stopwatch
+from moe_placement.runtime.routing.own_batches import _pack, _unpack
+from moe_placement.runtime.routing.tally import add_counts
+from moe_placement.runtime.weights.rank_experts import RankExperts
 from support import models
 from support.placements import random_placement
 from support.processes import on_ranks
@@ -48,7 +48,7 @@ def test_work_stays_on_the_device_of_its_inputs():
     model, meta = models.tiny(), torch.device("meta")
     model.set_experts_implementation("batched_mm")
     layer = find_layers(model, None)[0]
-    shard = Shard(layer, Bank.copy_of(layer.expert_tensors(), [3, 1], meta))
+    shard = RankExperts(layer, ExpertStorage.copy_of(layer.expert_tensors(), [3, 1], meta))
     rows, weights = torch.empty(5, 32, device=meta), torch.empty(5, 2, device=meta)
     packed = _pack(rows, weights, torch.arange(3, device=meta), np.zeros((3, 2), np.int64))
     output = shard.compute(*_unpack(packed, 32, weights.dtype), [4, 1])

@@ -10,8 +10,8 @@ import torch.distributed as dist
 import transformers
 
 import moe_placement as mp
-from moe_placement.runtime import own_batches
-from moe_placement.runtime.shard import Shard
+from moe_placement.runtime.routing import own_batches
+from moe_placement.runtime.weights.rank_experts import RankExperts
 from support import models
 from support.placements import random_placement
 from support.processes import everyone, on_ranks
@@ -82,13 +82,15 @@ def test_uneven_empty_and_absent_batches(split, tmp_path):
 def traffic(rank, shared):
     model, reference = models.routed_pair(layers=3)
     runtime = mp.attach(model, spare_slots=2, split="even", shared_batch=shared, cost=models.COST)
-    calls, work, compute = collections.Counter(), [], Shard.compute
+    calls, work, compute = collections.Counter(), [], RankExperts.compute
     for name in ("all_to_all_single", "all_reduce", "broadcast", "batch_isend_irecv"):
         original = getattr(dist, name)
         setattr(
             dist, name, lambda *a, name=name, f=original, **k: (calls.update([name]), f(*a, **k))[1]
         )
-    Shard.compute = lambda self, *a: (work.append((len(a[0]), sum(a[3]))), compute(self, *a))[1]
+    RankExperts.compute = lambda self, *a: (work.append((len(a[0]), sum(a[3]))), compute(self, *a))[
+        1
+    ]
     # Both choices of every token are on rank 1 alone.
     models.assert_same_rows(model, reference, (models.batch(10)[0], torch.tensor([[5, 6]] * 10)))
     if shared:
@@ -150,7 +152,7 @@ def test_taking_over_transformers_expert_parallelism(family, spare, tmp_path):
 
 
 def from_checkpoint(rank, folder):
-    from moe_placement.runtime.checkpoint import Checkpoint
+    from moe_placement.runtime.weights.checkpoint import Checkpoint
 
     with torch.device("meta"):
         model = models.tiny()

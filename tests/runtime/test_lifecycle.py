@@ -14,8 +14,8 @@ import torch
 
 import moe_placement as mp
 from moe_placement.formats import write_placement
-from moe_placement.runtime.bank import Bank
-from moe_placement.runtime.transfer import Mover, _best_source
+from moe_placement.runtime.model.storage import ExpertStorage
+from moe_placement.runtime.weights.transfer import Mover, _best_source
 from support import faults, models
 from support.placements import random_placement
 
@@ -23,9 +23,9 @@ from support.placements import random_placement
 def slot_tensors(runtime):
     return [
         t
-        for layer in runtime._sharded.shards
+        for layer in runtime._takeover.shards
         for s in layer.values()
-        for t in s.bank.tensors.values()
+        for t in s.storage.tensors.values()
     ]
 
 
@@ -95,14 +95,14 @@ def test_no_token_reaches_a_slot_that_could_not_be_written(monkeypatch):
 
 def test_an_attach_that_fails_part_way_gives_the_experts_back(monkeypatch):
     model, reference = models.routed_pair()
-    copy_of = Bank.copy_of
+    copy_of = ExpertStorage.copy_of
 
     def out_of_memory_in_the_second_layer(source, experts, device):
         if model.layers[0].weight.numel() == 0:
             raise MemoryError
         return copy_of(source, experts, device)
 
-    monkeypatch.setattr(Bank, "copy_of", out_of_memory_in_the_second_layer)
+    monkeypatch.setattr(ExpertStorage, "copy_of", out_of_memory_in_the_second_layer)
     with pytest.raises(MemoryError):
         mp.attach(model, devices=2)
     models.assert_same_weights(model, reference)

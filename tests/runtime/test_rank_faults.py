@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 
 import moe_placement as mp
-from moe_placement.runtime.shard import Shard
+from moe_placement.runtime.weights.rank_experts import RankExperts
 from support import faults, models
 from support.placements import random_placement
 from support.processes import everyone, on_ranks
@@ -43,7 +43,7 @@ def test_a_move_that_fails_on_one_rank_leaves_all_serving(stage):
 def failing_forward(rank):
     model, reference = models.routed_pair()
     runtime = mp.attach(model, spare_slots=2, cost=models.COST, timeout=20)
-    for owner, name in ((model.layers[1], "forward"), (Shard, "compute")):
+    for owner, name in ((model.layers[1], "forward"), (RankExperts, "compute")):
         expected = (ZeroDivisionError, "") if rank == 1 else (RuntimeError, "rank 1 failed")
         with pytest.MonkeyPatch.context() as patch:
             if rank == 1:

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 import moe_placement as mp
-from moe_placement.runtime.splitting import Splitter
+from moe_placement.runtime.routing.splitting import Splitter
 from support.placements import random_placement
 
 PER_TOKEN = mp.CostModel(1, 1)

@@ -6,9 +6,9 @@ import itertools
 import pytest
 import torch
 
-from moe_placement.runtime.distributed import DistributedWorld
-from moe_placement.runtime.transfer import Mover
-from moe_placement.runtime.world import World
+from moe_placement.runtime.ranks.process_world import ProcessWorld
+from moe_placement.runtime.ranks.world import World
+from moe_placement.runtime.weights.transfer import Mover
 
 STAGES = ["staging", "before sending", "after sending", "corruption", "commit"]
 
@@ -26,10 +26,10 @@ def injected(stage, active=True):
     def scribble(mover, copies, messages):
         for layer, rank, slot, _ in copies:
             if rank in mover._shards[layer]:
-                mover._shards[layer][rank].bank.parts(slot)[0].fill_(255)  # NaN
+                mover._shards[layer][rank].storage.parts(slot)[0].fill_(255)  # NaN
         fail()
 
-    world = DistributedWorld if torch.distributed.is_initialized() else World
+    world = ProcessWorld if torch.distributed.is_initialized() else World
     owner, name, before, after = {
         "staging": (Mover, "_reserve_staging", fail, None),
         "before sending": (world, "exchange", fail, None),

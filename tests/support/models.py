@@ -7,7 +7,7 @@ import transformers
 from torch import nn
 
 import moe_placement as mp
-from moe_placement.runtime import balancer
+from moe_placement.runtime.control import balancer
 
 # So that no plan lands late because the machine is busy. Tests of slow policies lower it again.
 balancer._PLAN_PATIENCE = 30

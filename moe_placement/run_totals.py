@@ -1,0 +1,51 @@
+"""A run's totals, the same whether taken live or from its log."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from moe_placement.formats.run_log import WindowRecord
+
+_PER_WINDOW = ("passes", "tokens", "bytes", "measured_copy_seconds", "modelled_copy_seconds")
+_PER_LAYER = (
+    "copies",
+    "measured_seconds",
+    "modelled_seconds",
+    "placed_seconds",
+    "unmoved_seconds",
+    "paper_latency",
+    "paper_reconfiguration",
+)
+_RATIOS = ("imbalance", "unmoved_imbalance")
+
+
+class RunTotals:
+    """Sums of window records, in constant memory."""
+
+    def __init__(self) -> None:
+        self._sums: dict[str, Any] = dict.fromkeys(
+            ("windows", "errors", *_PER_WINDOW, *_PER_LAYER, *_RATIOS), 0
+        )
+        self._last_error: str | None = None
+
+    def add(self, record: WindowRecord) -> None:
+        fields: Any = record
+        sums = self._sums
+        sums["windows"] += record["passes"] > 0
+        for name in _PER_WINDOW:
+            sums[name] += fields[name]
+        for name in _PER_LAYER:
+            sums[name] += sum(fields[name])
+        for name in _RATIOS:
+            sums[name] += record["tokens"] * sum(fields[name]) / len(fields[name])
+        if record["errors"]:
+            sums["errors"] += len(record["errors"])
+            self._last_error = record["errors"][-1]
+
+    def as_dict(self) -> dict[str, Any]:
+        """The sums. Imbalances are means, weighted by tokens."""
+        sums = dict(self._sums)
+        for name in _RATIOS:
+            sums[name] = sums[name] / sums["tokens"] if sums["tokens"] else 1.0
+        saved = sums["unmoved_seconds"] - sums["placed_seconds"]
+        return sums | {"saved_seconds": saved, "last_error": self._last_error}

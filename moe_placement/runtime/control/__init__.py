@@ -1,0 +1,1 @@
+"""What happens between passes: windows, plans, prices and moves."""

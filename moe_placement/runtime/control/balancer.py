@@ -1,0 +1,210 @@
+"""What happens between forward passes: closing windows, landing plans and moving experts.
+
+Every rank runs the same sequence here. Only the leader plans and fits costs, and the others learn
+both from it, so the ranks cannot disagree.
+"""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from moe_placement.cost import CostModel
+from moe_placement.formats.saved_state import SavedState
+from moe_placement.moves import Copy, after_copies, changed_slots, safe_steps
+from moe_placement.placement import Placement, keep_slots
+from moe_placement.runtime.control.cost_fit import CostFit
+from moe_placement.runtime.control.planner import Planner
+from moe_placement.runtime.control.settings import Settings
+from moe_placement.runtime.ranks.world import World
+from moe_placement.runtime.records.open_window import OpenWindow
+from moe_placement.runtime.records.recorder import Recorder
+from moe_placement.runtime.routing.dispatch import Dispatcher
+from moe_placement.runtime.weights.transfer import MoveError, Mover
+
+logger = logging.getLogger(__name__)
+
+# A plan lands one pass after its window closes, which keeps runs repeatable. Serving waits this
+# many seconds for it, once; a slower plan lands on whichever pass finds it ready.
+_PLAN_PATIENCE = 0.25
+
+
+class Balancer:
+    """Heads for the latest plan, as fast as the stall budget allows.
+
+    Attributes:
+        held: the experts in the order of the physical slots. A copy takes whichever slot is being
+            vacated, so this can differ from the window's placement by the order within a rank.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        world: World,
+        window: OpenWindow,
+        dispatcher: Dispatcher,
+        mover: Mover,
+        recorder: Recorder,
+        planner: Planner | None,
+        fit: CostFit | None,
+    ) -> None:
+        self._settings, self._world, self.window = settings, world, window
+        self.dispatcher, self._mover, self._recorder = dispatcher, mover, recorder
+        self._planner, self._fit = planner, fit
+        self.held = self._target = window.placement
+        self._passes_to_close = settings.interval
+        # Passes that have looked for the running plan; None if there is none.
+        self._looks: int | None = None
+        self._plan_is_stale = self._window_waits = False
+
+    def resume(self, target: Placement, passes: int) -> None:
+        """Go on from a saved run that was heading for `target`, `passes` into a window."""
+        self._target, self._passes_to_close = target, max(1, self._settings.interval - passes)
+
+    def end_pass(self, counted: bool) -> None:
+        self.window.end_pass(counted)
+        if not counted:
+            return
+        self._passes_to_close -= 1
+        self._read_stopwatches(if_many=self._passes_to_close > 0)
+        if self._looks is not None:
+            self._land_plan()
+        if self._target != self.window.placement:
+            try:
+                self._move(self._settings.stall_budget / self.window.cost.seconds_per_copy)
+            except MoveError:
+                logger.debug("the plan is dropped", exc_info=True)
+        if self._passes_to_close == 0:
+            self._close_window()
+        if self._window_waits and self._looks is None:
+            self._looks, self._plan_is_stale, self._window_waits = 0, False, False
+            if self._planner:
+                self._planner.start(self._target, self.window.cost)
+
+    def abandon_pass(self) -> None:
+        self.window.end_pass(counted=False)
+        self.dispatcher.abandon_pass()
+
+    def apply(self, placement: Placement) -> None:
+        self._target, self._plan_is_stale = placement, True
+        self._move(np.inf)
+
+    def totals(self) -> dict[str, Any]:
+        if self._world.kind != "distributed":  # else it would need the other ranks
+            self._read_stopwatches(if_many=False)
+        return self._recorder.totals(self.window.record(self._recorder.errors.unrecorded))
+
+    def state(self) -> SavedState | None:
+        """What the leader would save now."""
+        planner, window = self._planner, self.window
+        if planner is None:
+            return None
+        if not planner.wait(self._settings.timeout):
+            raise TimeoutError("the policy is still planning, so its state cannot be saved")
+        planned = self._looks is not None and not self._plan_is_stale
+        target = planner.controller.placement if planned else self._target
+        recent = [*planner.recent, *[window.loads] * (window.passes > 0)]
+        return SavedState(
+            placement=window.placement,
+            controller=planner.controller.state_dict() | {"slots": target.slots},
+            cost=window.cost,
+            settings=self._settings.inherited(self._world),
+            recent_loads=np.array(recent, dtype=np.float64).reshape(-1, *window.loads.shape),
+            unplanned_loads=planner.backlog + window.loads,
+            unplanned_passes=planner.backlog_passes + window.passes,
+        )
+
+    def finish(self, *, together: bool) -> None:
+        """Record the last, shorter window. Its times need the other ranks, if there are any."""
+        if together or self._world.kind != "distributed":
+            self._read_stopwatches(if_many=False)
+        if self.window.has_entries or self._recorder.errors.unrecorded:
+            self._close_window(last=True)
+        self._recorder.close()
+        self._mover.free_staging()
+
+    def _read_stopwatches(self, *, if_many: bool) -> None:
+        samples = self.window.read_stopwatches(self._world, if_many=if_many)
+        if self._fit:
+            self._fit.add_times(samples)
+
+    def _close_window(self, last: bool = False) -> None:
+        window = self.window
+        record = window.record(self._recorder.errors.unrecorded)
+        self._recorder.add(record, window.loads, window.placement, last)
+        if self._planner:
+            self._planner.add(window.loads, window.passes)
+        window.next_window()
+        self._passes_to_close, self._window_waits = self._settings.interval, True
+
+    def _land_plan(self) -> None:
+        news = self._world.share(self._planner and self._news(self._planner))
+        self._looks = None if news["ready"] else (self._looks or 0) + 1
+        if news["error"]:
+            self._recorder.errors.report(news["error"], aloud=self._world.leads)
+        if news["changes"]:
+            self._target = after_copies(self._target, [Copy(*copy) for copy in news["changes"]])
+        self.window.cost = CostModel(**news["cost"])
+
+    def _news(self, planner: Planner) -> dict[str, Any]:
+        """What the leader tells the others about the running plan."""
+        ready = planner.wait(0 if self._looks else _PLAN_PATIENCE)
+        error, changes = planner.error if ready else None, []
+        if ready and not self._plan_is_stale:
+            changes = changed_slots(self._target.slots, planner.controller.placement.slots)
+        if (
+            not ready
+            and self._passes_to_close == 0
+            and planner.running_seconds > self._settings.timeout
+        ):
+            error = f"the policy has not answered (for {planner.running_seconds:.0f} s)"
+        cost = self._fit.cost() if self._fit else self.window.cost
+        return {"ready": ready, "error": error, "changes": changes, "cost": vars(cost)}
+
+    def _move(self, max_copies: float) -> None:
+        """Copy towards the target. If that fails, wherever the ranks have got is the target."""
+        start, made = time.perf_counter(), list[Copy]()
+        try:
+            for copies in self._mover.rounds(self._steps_within(max_copies)):
+                self._make_round(copies)
+                made += copies
+        except MoveError as error:
+            self._recorder.errors.report(str(error))
+            self._target, self._plan_is_stale = self._shown_as(self.window.placement), True
+            raise
+        finally:
+            self._book(made, time.perf_counter() - start)
+
+    def _steps_within(self, max_copies: float) -> Iterator[list[Copy]]:
+        """The next steps that fit the budget, and at least one, so that every plan gets done."""
+        taken = 0
+        for step in safe_steps(self.held, self._target):
+            if taken and taken + len(step) > max_copies:
+                return
+            taken += len(step)
+            yield step
+
+    def _make_round(self, copies: list[Copy]) -> None:
+        staged = self._mover.stage(copies, self.held)
+        try:
+            self._mover.commit(copies, staged)
+            self.held = after_copies(self.held, copies)
+            self.dispatcher.place(self.held, {copy.layer for copy in copies})
+        except BaseException as error:
+            self._world.mark_broken(f"a slot was left half-written ({error!r})")
+            raise
+
+    def _shown_as(self, order: Placement) -> Placement:
+        """What is held, in the slots of `order`. A restore changes the physical order; not this."""
+        return keep_slots(Placement(np.sort(self.held.slots)), order)
+
+    def _book(self, made: list[Copy], seconds: float) -> None:
+        copies = np.bincount([copy.layer for copy in made], minlength=self.held.num_layers)
+        copied_bytes = int(copies @ self._mover.expert_bytes)
+        self.window.add_move(self._shown_as(self._target), copies, copied_bytes, seconds)
+        if self._fit and made:
+            self._fit.add_copies(len(made), seconds)

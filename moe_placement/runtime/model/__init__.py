@@ -1,0 +1,1 @@
+"""The user's modules: finding MoE layers, describing them and patching them."""

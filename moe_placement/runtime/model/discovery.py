@@ -1,0 +1,161 @@
+"""Finding a model's MoE layers by their structure."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from moe_placement.runtime.model.adapter import ExpertsAdapter
+from moe_placement.runtime.model.layers import (
+    EXPERT_COUNT_NAMES,
+    AdaptedBlock,
+    CommonExperts,
+    Llama4Block,
+    MoeLayer,
+)
+from moe_placement.runtime.model.modules import join, named_tensors
+
+Adapters = ExpertsAdapter | Sequence[ExpertsAdapter] | None
+
+_ADVICE = (
+    "Pass adapter=moe_placement.ExpertsAdapter(...) to describe the block, or give its experts a "
+    "module with forward(hidden_states, top_k_index, top_k_weights) (docs/custom-models.md)"
+)
+
+
+def find_layers(model: nn.Module, adapter: Adapters) -> list[MoeLayer]:
+    """The MoE layers in the order of the module tree. Dense layers are passed over."""
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    adapters = [adapter] if isinstance(adapter, ExpertsAdapter) else list(adapter or ())
+    if not all(isinstance(each, ExpertsAdapter) for each in adapters):
+        raise TypeError("adapter must be an ExpertsAdapter, or a list of them")
+    layers = list(_search("", model, adapters, set()))
+    for each in adapters:
+        if not any(isinstance(layer.module, each.block) for layer in layers):
+            raise ValueError(f"the model has no {each.block.__name__} for the adapter to describe")
+    if not layers:
+        suspects = (
+            f"{name or 'the model'} ({type(module).__name__})"
+            for name, module in model.named_modules()
+            if any("expert" in part for part in [*module._modules, *module._parameters])
+            or (name and re.search("moe$|moe(block|layer)|expert", type(module).__name__, re.I))
+        )
+        where = next(suspects, type(model).__name__)
+        raise ValueError(f"found no MoE layer of a known form in {where}. {_ADVICE}")
+    for layer in layers:
+        if layer.num_experts != layers[0].num_experts:
+            raise ValueError(
+                f"{layer} has {layer.num_experts} experts but {layers[0]} has "
+                f"{layers[0].num_experts}: attach to each part of the model separately"
+            )
+    return layers
+
+
+def layer_numbers(layers: Sequence[MoeLayer]) -> list[int]:
+    """The model's own numbers for `layers`, as in `model.layers.3.mlp`, if they tell them apart."""
+    found = [re.search(r"(?:^|\.)(\d+)(?:\.|$)", layer.name) for layer in layers]
+    numbers = [int(match[1]) for match in found if match]
+    return numbers if len(set(numbers)) == len(layers) else list(range(len(layers)))
+
+
+def _search(
+    name: str, module: nn.Module, adapters: list[ExpertsAdapter], seen: set[int]
+) -> Iterator[MoeLayer]:
+    if id(module) in seen:
+        return
+    seen.add(id(module))
+    adapter = next((each for each in adapters if isinstance(module, each.block)), None)
+    if adapter:
+        layer: MoeLayer | None = _adapted(name, module, adapter)
+    else:
+        layer = _llama4(name, module) or _common(name, module)
+    if layer is not None:
+        yield layer
+        return
+    kind = type(module).__name__
+    if kind.endswith("Experts") and "shared" not in (name + kind).lower() and name:
+        raise ValueError(f"{name} ({kind}) holds experts in a form that is not known. {_ADVICE}")
+    for child_name, child in module.named_children():
+        yield from _search(join(name, child_name), child, adapters, seen)
+
+
+def _common(name: str, module: nn.Module) -> MoeLayer | None:
+    arguments = _arguments(module)
+    if not (
+        len(arguments) == 3
+        and re.search(r"ind(ex|ices)|idx|ids|expert", arguments[1])
+        and re.search(r"weight|score|prob|gate", arguments[2])
+    ):
+        return None
+    lists = {path: part for path, part in module.named_modules() if isinstance(part, nn.ModuleList)}
+    sizes = [vars(module).get(attribute) for attribute in EXPERT_COUNT_NAMES]
+    sizes += [len(part) for part in lists.values()]
+    # The first of these, because a module that transformers has sharded counts only its own.
+    sizes = [len(t) for path, t in named_tensors(module) if t.ndim > 2 and "." not in path] + sizes
+    experts = next((size for size in sizes if isinstance(size, int)), 0)
+    outermost = [path for path, part in lists.items() if len(part) == experts][:1]
+    if outermost and outermost != [""]:
+        outermost = [p for p, part in lists.items() if len(part) == experts and "." not in p]
+    stacked = [] if outermost == [""] else _stacked(module, experts, outermost)
+    odd = any(
+        t.ndim > 2 and len(t) != experts for t in module._parameters.values() if t is not None
+    )
+    return (
+        CommonExperts(name, module, experts, stacked, outermost)
+        if (stacked or outermost) and not odd
+        else None
+    )
+
+
+def _llama4(name: str, module: nn.Module) -> MoeLayer | None:
+    if set(module._modules) != {"router", "experts", "shared_expert"}:
+        return None
+    block: Any = module
+    weights = getattr(block.experts, "gate_up_proj", None)
+    if not (isinstance(weights, Tensor) and hasattr(block.router, "top_k")):
+        return None
+    if len(_arguments(block.experts)) != 1:
+        return None
+    stacked = [join("experts", path) for path in _stacked(block.experts, len(weights), [])]
+    return Llama4Block(name, module, len(weights), stacked, [])
+
+
+def _adapted(name: str, module: nn.Module, adapter: ExpertsAdapter) -> MoeLayer:
+    subject = f"{name or 'the model'} ({type(module).__name__})"
+    paths = [adapter.experts] if isinstance(adapter.experts, str) else list(adapter.experts)
+    parts: dict[str, Any] = {p: t for p, t in named_tensors(module) if t.ndim}
+    parts |= {p: part for p, part in module.named_modules() if isinstance(part, nn.ModuleList)}
+    for path in paths:
+        if path not in parts:
+            raise ValueError(f"{subject} has no tensor or ModuleList named {path!r}")
+    sizes = {path: len(parts[path]) for path in paths}
+    if len(set(sizes.values())) != 1:
+        raise ValueError(f"{subject}: the adapter's experts differ in number: {sizes}")
+    lists = [path for path in paths if isinstance(parts[path], nn.ModuleList)]
+    if adapter.run is None and (len(paths) > 1 or not lists):
+        raise ValueError(f"{subject}: the adapter needs `run`, unless experts is one ModuleList")
+    if len(_arguments(module)) != 1:
+        raise ValueError(f"{subject}: an adapter needs a forward that takes only the hidden states")
+    stacked = [path for path in paths if path not in lists]
+    return AdaptedBlock(adapter, name, module, sizes[paths[0]], stacked, lists)
+
+
+def _stacked(module: nn.Module, experts: int, lists: list[str]) -> list[str]:
+    """Paths of the tensors, outside `lists`, that have a row per expert."""
+    tensors = {
+        path: tensor
+        for path, tensor in named_tensors(module)
+        if tensor.ndim and len(tensor) == experts and path.split(".")[0] not in lists
+    }
+    # A shared norm's weight has a row per expert by chance if the width equals their number.
+    by_chance = any(experts in tensor.shape[1:] for tensor in tensors.values())
+    return [p for p, tensor in tensors.items() if not (by_chance and tensor.ndim == 1 and "." in p)]
+
+
+def _arguments(module: nn.Module) -> list[str]:
+    return list(inspect.signature(type(module).forward).parameters)[1:]

@@ -1,0 +1,111 @@
+"""Changes to the user's modules that can all be undone."""
+
+from __future__ import annotations
+
+import atexit
+import functools
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor, nn
+
+from moe_placement.runtime.model.layers import MoeLayer
+
+_MARK = "_moe_placement"
+_ABSENT = object()
+
+
+class _Mark:
+    """Left on claimed modules. It stops copies, whose patches would still serve the original."""
+
+    def __reduce__(self) -> NoReturn:
+        raise RuntimeError(
+            "an attached or watched model cannot be copied or pickled: detach() first"
+        )
+
+
+def require_unclaimed(model: nn.Module) -> None:
+    if isinstance(model, nn.Module) and any(_MARK in vars(module) for module in model.modules()):
+        raise RuntimeError("this model is already attached or watched: detach() first")
+
+
+class Patches:
+    def __init__(self) -> None:
+        self._undo: list[Callable[[], object]] = []
+
+    def on_undo(self, action: Callable[[], object]) -> None:
+        self._undo.append(action)
+
+    def undo(self) -> None:
+        while self._undo:
+            self._undo.pop()()
+
+    def set(self, module: nn.Module, name: str, value: object) -> None:
+        attributes = vars(module)
+        previous = attributes.get(name, _ABSENT)
+        attributes[name] = value
+        if previous is _ABSENT:
+            self.on_undo(lambda: attributes.pop(name, None))
+        else:
+            self.on_undo(lambda: attributes.update({name: previous}))
+
+    def claim(self, model: nn.Module, layers: Sequence[MoeLayer]) -> None:
+        for module in dict.fromkeys([model, *(layer.module for layer in layers)]):
+            self.set(module, _MARK, _Mark())
+
+    def wrap_forward(self, model: nn.Module, around: Callable[..., Any]) -> None:
+        """Send each call to `around(forward, args, kwargs)`. Hooks miss `model.forward()`."""
+        inner = model.forward
+
+        @functools.wraps(inner)  # generate() reads the signature
+        def forward(*args: Any, **kwargs: Any) -> Any:
+            return around(inner, args, kwargs)
+
+        self.set(model, "forward", forward)
+
+    def at_exit(self, method: Callable[[], None]) -> None:
+        """Call `method` when Python exits, without keeping its object alive."""
+        reference = weakref.WeakMethod(method)
+
+        def call() -> None:
+            if alive := reference():
+                alive()
+
+        atexit.register(call)
+        self.on_undo(lambda: atexit.unregister(call))
+
+    def guard_weights(self, model: nn.Module, layers: Sequence[MoeLayer]) -> None:
+        """Refuse whatever would read or change the experts' weights, which now live in slots."""
+        names = {""}
+        for layer in layers:
+            for path in layer.paths():
+                parts = f"{layer.name}.{path}".strip(".").split(".")
+                names.update(".".join(parts[:end]) for end in range(len(parts)))
+        for module in map(model.get_submodule, names):
+            self.set(module, "state_dict", _refusal("state_dict()"))
+            self.set(module, "load_state_dict", _refusal("load_state_dict()"))
+            self.set(module, "_apply", functools.partial(_apply_if_harmless, module))
+            if hasattr(module, "save_pretrained"):
+                self.set(module, "save_pretrained", _refusal("save_pretrained()"))
+        # Reached when a module around `model` loads its state.
+        self.set(model, "_load_from_state_dict", _refusal("load_state_dict()"))
+
+
+def _refusal(what: str) -> Callable[..., NoReturn]:
+    def refuse(*args: Any, **kwargs: Any) -> NoReturn:
+        raise RuntimeError(f"{what} is refused while the experts are in slots: detach() first")
+
+    return refuse
+
+
+def _apply_if_harmless(
+    module: nn.Module, convert: Callable[[Tensor], Tensor], recurse: bool = True
+) -> nn.Module:
+    """Allow a `.to()` that changes nothing, as pipelines make."""
+    for dtype, device in {(tensor.dtype, tensor.device) for tensor in module.parameters()}:
+        converted = convert(torch.empty(0, dtype=dtype, device=device))
+        if (converted.dtype, converted.device) != (dtype, device):
+            _refusal("changing the model's device or dtype")()
+    return module

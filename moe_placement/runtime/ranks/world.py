@@ -1,0 +1,103 @@
+"""The ranks, as the rest of the runtime sees them, and the kind that lives in one process."""
+
+from __future__ import annotations
+
+import enum
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from moe_placement.runtime.ranks.timing import synchronize
+
+
+class Step(enum.IntEnum):
+    """What a rank is about to do. All ranks announce it before they do anything together."""
+
+    IDLE = 0  # draining: it follows the others
+    FAILED = 1
+    LAYER = 2
+    END_OF_PASS = 3
+    APPLY = 4
+    VOTE = 5
+    DETACH = 6
+
+
+class RankError(RuntimeError):
+    """A failure that every rank already knows of, or will learn of by itself."""
+
+
+class Message(NamedTuple):
+    """Byte tensors that go from one rank to another. A side in another process is empty."""
+
+    source: int
+    destination: int
+    sent: Sequence[Tensor]
+    received: Sequence[Tensor]
+
+
+class World:
+    """Every rank in this process: simulated CPU devices, or several real ones.
+
+    Attributes:
+        kind: "simulated", "local" or "distributed".
+        size: the number of ranks.
+        devices: the device of each rank that this process serves.
+        leads: whether this process plans and writes files.
+    """
+
+    def __init__(self, kind: str, size: int, devices: dict[int, torch.device]) -> None:
+        self.kind, self.size, self.devices = kind, size, devices
+        self.leads = 0 in devices
+        self._broken: str | None = None
+
+    def require_intact(self) -> None:
+        if self._broken:
+            raise RankError(f"this runtime can no longer serve: {self._broken}")
+
+    def mark_broken(self, reason: str) -> None:
+        self._broken = self._broken or reason
+
+    def announce(self, step: Step, key: int = 0, flag: bool = False) -> bool:
+        """Check that all ranks are at this `step` and `key`. Returns whether any set `flag`."""
+        return flag
+
+    def announce_failure(self) -> None:
+        """Let the other ranks, which wait for this one's next step, raise instead."""
+
+    def share(self, value: Any) -> Any:
+        """The leading process's `value`, which must suit JSON."""
+        return value
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every process's `value`, which must suit JSON."""
+        return [value]
+
+    def gather_ranks(self, array: np.ndarray) -> np.ndarray:
+        """From float64 [this process's ranks, ...] to [all ranks, ...]."""
+        return array
+
+    def exchange(self, messages: Sequence[Message]) -> None:
+        """Deliver `messages`, which every rank lists in the same order."""
+        for message in messages:
+            for sent, received in zip(message.sent, message.received, strict=True):
+                received.copy_(sent)
+        self.synchronize()
+
+    def recover(self) -> None:
+        """Make `exchange` usable again after it failed on some rank."""
+
+    def synchronize(self) -> None:
+        for device in set(self.devices.values()):
+            synchronize(device)
+
+    def close(self) -> None:
+        pass
+
+
+def digest(*values: object) -> int:
+    """A key for `announce` that differs, all but surely, if any of `values` does."""
+    return zlib.crc32(repr(values).encode())

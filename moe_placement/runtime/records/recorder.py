@@ -1,0 +1,123 @@
+"""Where closed windows go: the totals, the run log, the trace and the metrics."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from moe_placement.formats.files import PathLike
+from moe_placement.formats.run_log import RunInfo, RunLogWriter, WindowRecord
+from moe_placement.formats.trace_files.native import TraceWriter
+from moe_placement.moves import changed_slots
+from moe_placement.placement import Placement
+from moe_placement.run_totals import RunTotals
+
+if TYPE_CHECKING:
+    from moe_placement.runtime.records.metrics import Metrics
+
+logger = logging.getLogger(__name__)
+
+# A record carries at most about this many expert loads, on average.
+_LOADS_PER_RECORD = 256
+
+
+class ErrorLog:
+    """Failures that serving outlives. They are logged, less often as they repeat."""
+
+    def __init__(self) -> None:
+        self.unrecorded: list[str] = []
+        self._times: Counter[str] = Counter()
+
+    def report(self, message: str, *, aloud: bool = True) -> None:
+        self.unrecorded = [*self.unrecorded[-99:], message]
+        kind = message.partition("(")[0]
+        self._times[kind] += 1
+        times = self._times[kind]
+        if aloud and times & (times - 1) == 0:
+            repeat = f" ({times} times so far)" if times > 1 else ""
+            logger.error("%s; serving goes on%s", message, repeat)
+
+    @contextlib.contextmanager
+    def surviving(self, activity: str) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError) as error:
+            self.report(f"{activity} failed ({error})")
+
+
+class Recorder:
+    """Every rank keeps totals. Only the leading one is given anywhere to write."""
+
+    def __init__(
+        self, run: RunInfo, log: PathLike | None, trace: PathLike | None, metrics: Metrics | None
+    ) -> None:
+        self.errors = ErrorLog()
+        self._totals, self._metrics, self._run = RunTotals(), metrics, run
+        self._log: RunLogWriter | None = None
+        self._trace: TraceWriter | None = None
+        if log is not None:
+            with self.errors.surviving("opening the run log"):
+                self._log = RunLogWriter(log)
+        if trace is not None:
+            with self.errors.surviving("opening the trace"):
+                self._trace = TraceWriter(trace, run["layer_ids"], run["experts"])
+        self._logged_slots: np.ndarray | None = None  # as a reader of the log knows them
+        self._unlogged_loads = np.zeros((len(run["layer_ids"]), run["experts"]), dtype=np.int64)
+        self._loads_every = -(-self._unlogged_loads.size // _LOADS_PER_RECORD)
+        self._missed_a_record = False
+
+    def add(
+        self, record: WindowRecord, loads: np.ndarray, placement: Placement, last: bool
+    ) -> None:
+        """Take a closed window, its counts [layers, experts] and the placement at its end."""
+        self.errors.unrecorded = []
+        self._totals.add(record)
+        logger.debug("window %d: %d copies", record["window"], sum(record["copies"]))
+        if self._metrics:
+            self._metrics.add(record)
+        if self._trace and record["passes"]:
+            with self.errors.surviving("writing the trace"):
+                self._trace.append(loads)
+        if self._log:
+            with self.errors.surviving("writing the run log"):
+                self._write_record(self._log, record, loads, placement, last)
+
+    def totals(self, open_window: WindowRecord) -> dict[str, Any]:
+        totals = copy.deepcopy(self._totals)
+        totals.add(open_window)
+        return totals.as_dict()
+
+    def close(self) -> None:
+        for sink in (self._log, self._trace, self._metrics):
+            if sink:
+                with self.errors.surviving("closing a file"):
+                    sink.close()
+        self._log = self._trace = self._metrics = None
+
+    def _write_record(
+        self,
+        log: RunLogWriter,
+        record: WindowRecord,
+        loads: np.ndarray,
+        placement: Placement,
+        last: bool,
+    ) -> None:
+        known = self._logged_slots
+        if known is None:
+            record["run"], known = self._run, np.array(self._run["slots"])
+        if self._missed_a_record:  # its moves must not be lost with it
+            record["moves"] = changed_slots(known, placement.slots)
+        self._unlogged_loads += loads
+        if last or record["window"] % self._loads_every == 0:
+            record["expert_loads"] = self._unlogged_loads.tolist()
+        self._missed_a_record = True
+        log.append(record)
+        self._missed_a_record, self._logged_slots = False, placement.slots
+        if "expert_loads" in record:
+            self._unlogged_loads[:] = 0

@@ -1,0 +1,1 @@
+"""What happens inside a pass: tokens go to their experts' slots and back."""

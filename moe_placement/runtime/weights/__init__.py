@@ -1,0 +1,1 @@
+"""Expert weights in slots: taking them over, computing with them and copying them."""

@@ -1,0 +1,136 @@
+"""Checks at attach that a layer's experts can be moved, made before anything is changed."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.distributed.tensor import DTensor
+
+from moe_placement.runtime.model.layers import AdaptedBlock, MoeLayer
+from moe_placement.runtime.model.modules import get_tensor, named_tensors, twin
+from moe_placement.runtime.model.storage import ExpertStorage
+from moe_placement.runtime.weights.rank_experts import RankExperts
+
+
+class RowFormat(NamedTuple):
+    """What a layer's experts take as input."""
+
+    width: int
+    dtype: torch.dtype
+
+    def sample(self, rows: int, device: torch.device) -> Tensor:
+        """Random rows, drawn without disturbing the user's random state."""
+        generator = torch.Generator().manual_seed(0)
+        values = torch.randn(rows, self.width, generator=generator, device="cpu")
+        return values.to(device, self.dtype)
+
+
+def check_tensors(layers: Sequence[MoeLayer]) -> None:
+    """Refuse tensors that are not plain memory, and experts that are not interchangeable."""
+    owners: dict[int, MoeLayer] = {}
+    for layer in layers:
+        for path in layer.lists:
+            experts: Any = layer.module.get_submodule(path)
+            for index, expert in enumerate(experts):
+                if _outline(expert) != _outline(experts[0]):
+                    raise ValueError(
+                        f"{layer}: expert {index} is built differently from expert 0, so they "
+                        "cannot share slots"
+                    )
+        if not layer.paths():
+            raise ValueError(f"{layer}: its experts have no tensors to place")
+        for path in layer.paths():
+            tensor = get_tensor(layer.module, path)
+            plain = type(tensor) in (Tensor, nn.Parameter, DTensor)
+            if not plain or tensor.is_quantized or tensor.layout != torch.strided:
+                raise ValueError(
+                    f"{layer}: {path} is a quantized, sparse or subclassed tensor "
+                    f"({type(tensor).__name__}), which cannot be moved. Store the experts as plain "
+                    "tensors, with any scales beside them"
+                )
+            if owners.setdefault(id(tensor), layer) is not layer:
+                raise ValueError(f"{layer} shares {path} with {owners[id(tensor)]}: untie them")
+
+
+def find_row_format(layer: MoeLayer, shard: RankExperts, model: nn.Module) -> RowFormat:
+    """Find by trial the width and dtype that the experts in `shard` accept."""
+    tensors = list(shard.storage.tensors.values())
+    dims = [size for tensor in tensors for size in tensor.shape[1:]]
+    stated = [getattr(layer.module, name, None) for name in ("hidden_dim", "hidden_size")]
+    packed = [size * per_element for per_element in (2, 8) for size in dims]
+    widths = dict.fromkeys(w for w in (*stated, *dims, *packed) if isinstance(w, int))
+    dtypes = dict.fromkeys(
+        tensor.dtype
+        for tensor in (*(t for t in tensors if t.ndim > 2), *model.parameters(), torch.empty(0))
+        if tensor.is_floating_point() and tensor.element_size() > 1
+    )
+    slots = torch.zeros((2, 1), dtype=torch.int64, device=shard.device)
+    counts, failure = [2] + [0] * (len(tensors[0]) - 1), None
+    for dtype, width in itertools.product(dtypes, widths):
+        rows = RowFormat(width, dtype).sample(2, shard.device)
+        try:
+            shard.compute(rows, slots, rows[:, :1], counts)
+        except Exception as error:
+            failure = failure or error
+        else:
+            return RowFormat(width, dtype)
+    raise ValueError(
+        f"{layer} cannot run on a part of its experts, or its output is not as wide as its input: "
+        f"{failure}"
+    ) from failure
+
+
+def check_outputs(layer: MoeLayer, model: nn.Module) -> None:
+    """Compare the layer as it is with two of its experts moved into slots."""
+    tensors = layer.expert_tensors()
+    device = next(iter(tensors.values()))[0].device
+    chosen = list(dict.fromkeys([layer.num_experts - 1, 0]))
+    shard = RankExperts(layer, ExpertStorage.copy_of(tensors, chosen, device))
+    rows = find_row_format(layer, shard, model).sample(8, device)
+    slots = torch.arange(len(chosen), device=device).repeat(len(rows), 1)
+    weights = (0.7 - 0.5 * slots).to(rows.dtype)
+    original = twin(layer.module, {}, device)
+    expected = layer.reference(original, rows, slots.new_tensor(chosen)[slots], weights)
+    if not _alike(shard.compute(rows, slots, weights, [len(rows)] * len(chosen)), expected):
+        raise ValueError(
+            f"{layer} gives other outputs once its experts change places. Everything that differs "
+            f"between experts must be in a tensor that moves; these would: {', '.join(tensors)}"
+        )
+    if isinstance(layer, AdaptedBlock):
+        adapted = layer.forward_through(functools.partial(layer.reference, original), original)
+        try:
+            x, expected = rows[None], original(rows[None].clone())
+        except (RuntimeError, ValueError, IndexError):  # it takes [tokens, width] only
+            x, expected = rows, original(rows.clone())
+        if not _alike(adapted(x), expected):
+            raise ValueError(
+                f"the adapter does not reproduce the forward of {layer}: check its route, run and "
+                "finish"
+            )
+
+
+def _alike(ours: Any, theirs: Any) -> bool:
+    """Equal but for rounding, with room for low-precision matrix units."""
+    if isinstance(ours, Tensor) and isinstance(theirs, Tensor):
+        share = 0.05 if theirs.element_size() < 4 else 0.005
+        ours, theirs = ours.double(), theirs.double()
+        slack = share * theirs.nan_to_num().abs().max().item()
+        return ours.shape == theirs.shape and torch.allclose(ours, theirs, 0, slack, equal_nan=True)
+    if isinstance(ours, tuple | list) and isinstance(theirs, tuple | list):
+        return len(ours) == len(theirs) and all(map(_alike, ours, theirs))
+    return type(ours) is type(theirs)
+
+
+def _outline(expert: nn.Module) -> list[Any]:
+    """All that must match for one expert's tensors to run in another's module."""
+    outline: list[Any] = [(path, t.shape, t.dtype) for path, t in named_tensors(expert)]
+    for module in expert.modules():
+        # Integers are left out: they are sizes, which the shapes cover, or the expert's own index.
+        settings = {k: v for k, v in vars(module).items() if isinstance(v, float | str)}
+        outline.append((type(module), settings))
+    return outline

@@ -1,0 +1,142 @@
+"""Moving a model's experts out of its modules into slots, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.distributed import tensor as dtensor
+
+from moe_placement.placement import Placement
+from moe_placement.runtime.model.layers import MoeLayer
+from moe_placement.runtime.model.modules import get_tensor, set_tensor
+from moe_placement.runtime.model.storage import ExpertStorage
+from moe_placement.runtime.ranks.world import World
+from moe_placement.runtime.weights.checkpoint import Checkpoint
+from moe_placement.runtime.weights.rank_experts import RankExperts
+from moe_placement.runtime.weights.transfer import redistribute
+
+
+class _Origin(NamedTuple):
+    """How to put a tensor back as it was."""
+
+    device: torch.device
+    requires_grad: bool
+    mesh: Any  # if transformers had sharded it by expert
+
+
+class Takeover:
+    """`shards` has, for each of `layers`, the RankExperts of each of this process's ranks."""
+
+    def __init__(self, layers: Sequence[MoeLayer], world: World) -> None:
+        self.layers, self._world = layers, world
+        self.shards: list[dict[int, RankExperts]] = []
+        self._origins: list[dict[str, _Origin]] = []
+
+    def take(self, placement: Placement, checkpoint: Checkpoint | None) -> None:
+        """Fill the slots a layer at a time, freeing each layer's own tensors before the next."""
+        for layer, slots in zip(self.layers, placement.slots, strict=True):
+            storages = self._fill(layer, slots, checkpoint)
+            shards = {rank: RankExperts(layer, storage) for rank, storage in storages.items()}
+            self.shards.append(shards)
+            self._origins.append(_release(layer, next(iter(shards.values())).device))
+
+    @torch.inference_mode(False)
+    def restore(self, held: Placement) -> None:
+        """Give each layer that was taken its experts back, freeing its slots before the next."""
+        for index, origins in enumerate(self._origins):
+            if self.shards[index]:
+                self._restore(self.layers[index], self.shards[index], held.slots[index], origins)
+                self.shards[index].clear()
+
+    def _fill(
+        self, layer: MoeLayer, slots: np.ndarray, checkpoint: Checkpoint | None
+    ) -> dict[int, ExpertStorage]:
+        world, tensors = self._world, layer.expert_tensors()
+        if checkpoint is not None:
+            return {
+                r: checkpoint.read_experts(layer, slots[r].tolist(), d)
+                for r, d in world.devices.items()
+            }
+        if expert_mesh([layer]) is None:
+            return {
+                r: ExpertStorage.copy_of(tensors, slots[r].tolist(), d)
+                for r, d in world.devices.items()
+            }
+
+        ((rank, device),) = world.devices.items()
+        held = np.arange(layer.num_experts).reshape(world.size, -1)
+        local: dict[str, Any] = dict(tensors)
+        for name, tensor in local.items():
+            is_sharded = isinstance(tensor, dtensor.DTensor)
+            local[name] = tensor.to_local() if is_sharded else tensor[held[rank].tolist()]
+        own = ExpertStorage(local)
+        storage = ExpertStorage.empty(own.tensors, slots.shape[1], device)
+        redistribute(world, {rank: own}, held, {rank: storage}, slots.tolist())
+        return {rank: storage}
+
+    def _restore(
+        self,
+        layer: MoeLayer,
+        shards: dict[int, RankExperts],
+        held: np.ndarray,
+        origins: dict[str, _Origin],
+    ) -> None:
+        world, rank = self._world, min(shards)
+        sources = {rank: shard.storage for rank, shard in shards.items()}
+        wanted = [list(range(layer.num_experts))] * (world.size if len(shards) < world.size else 1)
+        if all(origin.mesh is not None for origin in origins.values()):
+            wanted = np.arange(layer.num_experts).reshape(world.size, -1).tolist()
+        device = next(iter(origins.values())).device
+        storage = ExpertStorage.empty(sources[rank].tensors, len(wanted[rank]), device)
+        redistribute(world, sources, held, {rank: storage}, wanted)
+
+        tensors = {path: storage.tensors[path] for path in layer.stacked}
+        for key, paths in layer.listed.items():
+            tensors |= {
+                path: storage.tensors[key][expert].clone() for expert, path in enumerate(paths)
+            }
+        for path, tensor in tensors.items():
+            device, requires_grad, mesh = origins[path]
+            if mesh is not None:
+                local = (
+                    tensor.chunk(world.size)[rank] if len(tensor) == layer.num_experts else tensor
+                )
+                tensor = dtensor.DTensor.from_local(
+                    local, mesh, [dtensor.Shard(0)], run_check=False
+                )
+            set_tensor(layer.module, path, tensor.to(device), requires_grad)
+
+
+def expert_mesh(layers: Sequence[MoeLayer]) -> Any:
+    """The device mesh over which transformers has sharded these experts, or None."""
+    mesh = None
+    for layer in layers:
+        for path in layer.stacked:
+            tensor = get_tensor(layer.module, path)
+            if not isinstance(tensor, dtensor.DTensor):
+                continue
+            mesh = tensor.device_mesh
+            by_expert = tuple(tensor.placements) == (dtensor.Shard(0),)
+            members = dist.get_process_group_ranks(mesh.get_group()) if by_expert else []
+            if not by_expert or len(tensor) % len(members) or members != sorted(members):
+                raise ValueError(
+                    f"{layer}: {path} is sharded as {tensor.placements}, but only whole experts in "
+                    "equal shares can be taken over. Load with ep_size equal to tp_size"
+                )
+    return mesh
+
+
+def _release(layer: MoeLayer, device: torch.device) -> dict[str, _Origin]:
+    """Replace the layer's expert tensors with empty ones, which still tell a dtype and device."""
+    origins = {}
+    for path in layer.paths():
+        tensor: Tensor = get_tensor(layer.module, path)
+        home = device if tensor.is_meta else tensor.device
+        origins[path] = _Origin(home, tensor.requires_grad, getattr(tensor, "device_mesh", None))
+        set_tensor(layer.module, path, torch.empty(0, dtype=tensor.dtype, device=home))
+    return origins

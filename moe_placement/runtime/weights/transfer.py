@@ -1,0 +1,199 @@
+"""Copying experts between ranks.
+
+A round of copies is a transaction. Experts arrive in staging while every slot stays as it was; the
+ranks vote; only if all succeeded does each write its slots. So swaps and cycles need no special
+care, and a failure leaves the old placement whole.
+"""
+
+from __future__ import annotations
+
+import logging
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from moe_placement.moves import Copy
+from moe_placement.placement import Placement
+from moe_placement.runtime.model.storage import ExpertStorage
+from moe_placement.runtime.ranks.world import Message, Step, World
+from moe_placement.runtime.weights.rank_experts import LocalExperts
+
+logger = logging.getLogger(__name__)
+
+# NCCL can hang on very large batches of sends, so a round brings a rank at most this many experts.
+_MAX_ARRIVALS = 16
+_COMMIT_ATTEMPTS = 3
+DEFAULT_STAGING_BYTES = 128 * 2**20  # an upper limit: only what a round needs is allocated
+
+
+class MoveError(RuntimeError):
+    """A round of copies failed and changed nothing. Every rank raises it."""
+
+
+class Mover:
+    """Makes rounds of copies. A rank stages at most `staging_bytes`, or else one expert."""
+
+    def __init__(
+        self,
+        world: World,
+        shards: LocalExperts,
+        staging_bytes: int,
+        verify: bool,
+        ranks_per_node: int,
+    ) -> None:
+        self._world, self._shards = world, shards
+        self._verify, self._ranks_per_node = verify, ranks_per_node
+        self.expert_bytes = [next(iter(layer.values())).storage.expert_bytes for layer in shards]
+        self._room = max(self.expert_bytes)  # for one expert in staging
+        self._arrivals = min(max(1, staging_bytes // self._room), _MAX_ARRIVALS)
+        self._staging: dict[int, Tensor] = {}
+        self._reserved = 0  # experts that every rank's staging has room for
+
+    def rounds(self, steps: Iterable[list[Copy]]) -> Iterator[list[Copy]]:
+        """Coalesce `steps`, each of at most one copy per rank, into rounds that fit staging."""
+        copies: list[Copy] = []
+        arrivals: Counter[int] = Counter()
+        for step in steps:
+            if any(arrivals[copy.rank] == self._arrivals for copy in step):
+                yield copies
+                copies, arrivals = [], Counter()
+            copies += step
+            arrivals.update(copy.rank for copy in step)
+        if copies:
+            yield copies
+
+    @torch.inference_mode()
+    def stage(self, copies: list[Copy], placement: Placement) -> list[Message]:
+        """Bring one round of `copies` into staging, from the ranks that `placement` names."""
+        most = max(Counter(copy.rank for copy in copies).values())
+        if most > self._reserved:  # a rank that cannot receive must say so before any rank sends
+            self._vote("reserving staging", lambda: self._reserve_staging(most))
+            self._reserved = most
+        messages: list[Message] = []
+
+        def send() -> None:
+            messages.extend(self._messages(copies, placement))
+            self._world.exchange(messages)
+            self._check(messages)
+
+        self._vote("sending", send)
+        return messages
+
+    @torch.inference_mode()
+    def commit(self, copies: list[Copy], staged: list[Message]) -> None:
+        """Write staging to the slots. The ranks have voted, so the only way is forward."""
+        for attempt in range(1, _COMMIT_ATTEMPTS + 1):
+            try:
+                return self._write_slots(copies, staged)
+            except Exception as error:
+                logger.error("writing slots failed (attempt %d): %r", attempt, error)
+                if attempt == _COMMIT_ATTEMPTS:
+                    raise
+
+    def free_staging(self) -> None:
+        self._staging, self._reserved = {}, 0
+
+    def _messages(self, copies: list[Copy], placement: Placement) -> list[Message]:
+        messages, sends, arrived = [], Counter[int](), Counter[int]()
+        for layer, rank, slot, expert in copies:
+            holders = np.argwhere(placement.slots[layer] == expert).tolist()
+            source, source_slot = _best_source(holders, rank, sends, self._ranks_per_node)
+            shards, sent, received = self._shards[layer], [], []
+            if source in shards:
+                sent = shards[source].storage.parts(source_slot)
+                sent += [_checksum(sent)] if self._verify else []
+            if rank in shards:
+                sizes = [len(part) for part in shards[rank].storage.parts(slot)]
+                start = arrived[rank] * self._room
+                received = list(self._staging[rank][start : start + sum(sizes)].split(sizes))
+                received += [received[0].new_empty(4)] if self._verify else []
+            arrived[rank] += 1
+            messages.append(Message(source, rank, sent, received))
+        return messages
+
+    def _reserve_staging(self, experts: int) -> None:
+        self.free_staging()  # first, so that old and new never exist at once
+        for rank, device in self._world.devices.items():
+            self._staging[rank] = torch.empty(
+                experts * self._room, dtype=torch.uint8, device=device
+            )
+
+    def _check(self, messages: list[Message]) -> None:
+        for source, rank, _, received in messages if self._verify else ():
+            if received and not torch.equal(_checksum(received[:-1]), received[-1]):
+                raise ValueError(
+                    f"checksum mismatch in an expert from rank {source} to rank {rank}"
+                )
+
+    def _vote(self, stage: str, action: Callable[[], None]) -> None:
+        """Run `action`, and raise MoveError on every rank if it failed on any."""
+        problem = None
+        try:
+            action()
+        except Exception as error:
+            logger.debug("%s a move failed", stage, exc_info=True)
+            problem = f"{type(error).__name__}: {error}"
+        if self._world.announce(Step.VOTE, flag=problem is not None):
+            self.free_staging()  # a receive that was given up on might still write to it
+            if stage == "sending":
+                self._world.recover()
+            problems = self._world.gather(problem)
+            several = len(problems) > 1
+            details = [f"rank {r}: {p}" if several else p for r, p in enumerate(problems) if p]
+            raise MoveError(f"a move failed while {stage} ({'; '.join(details)})")
+
+    def _write_slots(self, copies: list[Copy], messages: list[Message]) -> None:
+        for (layer, rank, slot, _), message in zip(copies, messages, strict=True):
+            if rank in self._shards[layer]:
+                parts = self._shards[layer][rank].storage.parts(slot)
+                for part, staged in zip(parts, message.received, strict=False):  # less the checksum
+                    part.copy_(staged)
+        self._world.synchronize()
+
+
+def redistribute(
+    world: World,
+    sources: Mapping[int, ExpertStorage],
+    held: np.ndarray,
+    destinations: Mapping[int, ExpertStorage],
+    wanted: Sequence[Sequence[int]],
+) -> None:
+    """Fill new storages with the `wanted` experts of each rank, from storages that hold `held`.
+
+    Both kinds of storage are given for this process's ranks only; `held` is [ranks, slots].
+    """
+    holders: dict[int, list[list[int]]] = {}
+    for (rank, slot), expert in np.ndenumerate(held):
+        holders.setdefault(int(expert), []).append([rank, slot])
+    sends = Counter[int]()
+    for first in range(0, max(map(len, wanted)), _MAX_ARRIVALS):
+        messages = []
+        for rank, experts in enumerate(wanted):
+            for slot in range(first, min(first + _MAX_ARRIVALS, len(experts))):
+                source, source_slot = _best_source(holders[experts[slot]], rank, sends, 1)
+                sent = sources[source].parts(source_slot) if source in sources else []
+                received = destinations[rank].parts(slot) if rank in destinations else []
+                messages.append(Message(source, rank, sent, received))
+        world.exchange(messages)
+
+
+def _best_source(
+    holders: list[list[int]], rank: int, sends: Counter[int], ranks_per_node: int
+) -> tuple[int, int]:
+    """Of the (rank, slot) `holders`, one on the same node if possible, then the least busy."""
+    node = rank // ranks_per_node
+    source, slot = min(holders, key=lambda h: (h[0] // ranks_per_node != node, sends[h[0]]))
+    sends[source] += 1
+    return source, slot
+
+
+def _checksum(parts: Sequence[Tensor]) -> Tensor:
+    """The CRC-32 of byte tensors, as four bytes on their device."""
+    crc = 0
+    for part in parts:
+        crc = zlib.crc32(part.cpu().numpy().data, crc)
+    return parts[0].new_tensor(list(crc.to_bytes(4, "little")))
