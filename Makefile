@@ -2,13 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint test-engines benchmark
+.PHONY: demo test test-slow test-gpu lint test-engines benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/serve.py
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(INSTALLED)
+	$(BIN)/python -m pytest -q -m slow --timeout 1800
+
+test-gpu: $(INSTALLED)
+	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('PyTorch sees no GPU')"
+	$(BIN)/python -m pytest -v -rs tests/runtime/test_cuda.py
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -24,7 +24,7 @@ class RunTotals:
 
     def __init__(self) -> None:
         self._sums: dict[str, Any] = dict.fromkeys(
-            ("windows", "errors", *_PER_WINDOW, *_PER_LAYER, *_RATIOS), 0
+            ("windows", "errors", "computed_tokens", *_PER_WINDOW, *_PER_LAYER, *_RATIOS), 0
         )
         self._last_error: str | None = None
 
@@ -32,6 +32,7 @@ class RunTotals:
         fields: Any = record
         sums = self._sums
         sums["windows"] += record["passes"] > 0
+        sums["computed_tokens"] += record.get("computed_tokens", record["tokens"])
         for name in _PER_WINDOW:
             sums[name] += fields[name]
         for name in _PER_LAYER:

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
-from typing import TypedDict, cast
+from typing import Literal, TypedDict, cast
 
 from moe_placement.formats.files import PathLike, set_aside
 from moe_placement.formats.input_checks import check_version, reading
 
 RUN_LOG_VERSION = 1
+
+# What `measured_seconds` covers: the experts of each layer; whole passes, when some were compiled;
+# or all the time from one pass to the next, when some were replayed from the script's own graph.
+Timing = Literal["layers", "passes", "replays"]
 
 
 class RunInfo(TypedDict):
@@ -29,6 +33,8 @@ class _OccasionalFields(TypedDict, total=False):
     # [layers, experts], summed since the last record that had it. Large models log it less often,
     # to keep records short.
     expert_loads: list[list[int]]
+    timing: Timing  # "layers" if absent
+    computed_tokens: int  # `tokens`, and the padding that the experts computed; `tokens` if absent
 
 
 class WindowRecord(_OccasionalFields):

@@ -20,7 +20,7 @@ from moe_placement.runtime.control.first_placement import plan_start
 from moe_placement.runtime.control.settings import Settings
 from moe_placement.runtime.model.discovery import Adapters, find_layers
 from moe_placement.runtime.model.layers import MoeLayer
-from moe_placement.runtime.model.modules import get_tensor
+from moe_placement.runtime.model.modules import get_tensor, uncompiled
 from moe_placement.runtime.model.patches import require_unclaimed
 from moe_placement.runtime.ranks.opening import Devices, in_agreement, is_launched, open_world
 from moe_placement.runtime.ranks.world import World, digest
@@ -53,6 +53,7 @@ def attach(
     adapter: Adapters = None,
     shared_batch: bool | None = None,
     split: str | None = None,
+    skip_padding: bool = False,
     stall_budget: float | None = None,
     staging_bytes: int | None = None,
     verify: bool = False,
@@ -84,6 +85,7 @@ def attach(
         adapter: an ExpertsAdapter, or several, for hand-written blocks.
         shared_batch: whether all processes run the same batch (no, unless transformers sharded it).
         split: how replicas share a batch: "even", "level", or "auto" for whichever is faster.
+        skip_padding: send no padding to the experts. Outputs at real positions stay the same.
         stall_budget: modelled seconds of copying between two passes (0.05).
         staging_bytes: the most a rank buffers of arriving experts (128 MiB, or else one expert).
         verify: checksum each copied expert against its source.
@@ -92,6 +94,7 @@ def attach(
     """
     arguments = locals()
     given = {field.name: arguments[field.name] for field in dataclasses.fields(Settings)}
+    model = uncompiled(model)
     require_unclaimed(model)
     layers = find_layers(model, adapter)
     mesh = expert_mesh(layers)
@@ -106,7 +109,9 @@ def attach(
         devices = (
             earlier.placement.num_ranks if earlier.settings.get("devices") == "simulated" else None
         )
-    world = open_world(model, devices, group, seconds("timeout", timeout))
+    world = open_world(
+        model, [layer.device for layer in layers], devices, group, seconds("timeout", timeout)
+    )
 
     takeover, first = Takeover(layers, world), None
     try:
@@ -115,6 +120,8 @@ def attach(
                 description |= Settings.resolve(given, None, world.size).as_json()
                 description |= _describe_start(spare_slots, placement, state)
                 description |= _check_model(model, layers, world, checkpoint is not None)
+                if skip_padding:
+                    _require_one_sequence(model)
                 outputs = Outputs.checked(log, trace, metrics)
                 source = None if checkpoint is None else Checkpoint(checkpoint, model, layers)
                 saved = read_state(state) if state is not None and world.leads else None
@@ -128,14 +135,14 @@ def attach(
                     source.load_dense(next(iter(world.devices.values())))
                 takeover.take(first, source)
             planner = start.planner if start else None
-            balancer = wire(model, takeover, world, settings, first, planner, saved, outputs)
+            parts = wire(model, takeover, world, settings, first, planner, saved, outputs)
     except BaseException:
         if first is not None and world.kind != "distributed":
             takeover.restore(first)
         raise
     if world.leads:
         logger.info("serving %r on %s devices, policy %s", first, world.kind, settings.policy_name)
-    return Runtime(model, takeover, world, balancer)
+    return Runtime(model, takeover, world, *parts)
 
 
 def _describe_start(
@@ -149,11 +156,20 @@ def _describe_start(
     return {"spare_slots": str(spare_slots), "where to start": start}
 
 
+def _require_one_sequence(model: nn.Module) -> None:
+    if getattr(getattr(model, "config", None), "is_encoder_decoder", False):
+        raise ValueError(
+            "skip_padding cannot serve an encoder-decoder model, whose attention_mask says nothing "
+            "of the decoder's tokens: leave it off"
+        )
+
+
 def _check_model(
     model: nn.Module, layers: Sequence[MoeLayer], world: World, has_checkpoint: bool
 ) -> dict[str, Any]:
     """Refuse what cannot be served; returns what must be the same on every rank."""
     probe.check_tensors(layers)
+    probe.check_kernels(layers)
     description: dict[str, Any] = {"the number of MoE layers": len(layers)}
     for layer in layers:
         tensors = {path: get_tensor(layer.module, path) for path in layer.paths()}
@@ -168,7 +184,10 @@ def _check_model(
             and not has_checkpoint
             and device not in world.devices.values()
         ):
-            raise ValueError(f"{layer} is on {device}, but a process serves from one device")
+            raise ValueError(
+                f"{layer} is on {device}, but this process serves from {world.device}. Under "
+                'torchrun load the model onto one device, not with device_map="auto"'
+            )
         for path, tensor in tensors.items():
             description[f"{layer.name}.{path}"] = f"{list(tensor.shape)} {tensor.dtype}"
         if not has_checkpoint and expert_mesh([layer]) is None:

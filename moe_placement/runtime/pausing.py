@@ -1,23 +1,32 @@
-"""What attached and watched models share: one pass at a time, and pauses in the counting."""
+"""What attached and watched models share: pauses in the counting."""
 
 from __future__ import annotations
 
 import contextlib
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 
-class Pausable:
-    def __init__(self) -> None:
-        self._lock, self._pauses = threading.RLock(), 0
+class Pausable(ABC):
+    """`lock` is held during each pass, so a pause never begins or ends inside one."""
+
+    def __init__(self, lock: threading.RLock) -> None:
+        self._lock, self._pauses = lock, 0
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
         """Passes made inside are served but not counted, as for warming up."""
-        with self._lock:
-            self._pauses += 1
+        self._add_pauses(1)
         try:
             yield
         finally:
-            with self._lock:
-                self._pauses -= 1
+            self._add_pauses(-1)
+
+    def _add_pauses(self, change: int) -> None:
+        with self._lock:
+            self._pauses += change
+            self._set_counting(self._pauses == 0)
+
+    @abstractmethod
+    def _set_counting(self, counting: bool) -> None: ...

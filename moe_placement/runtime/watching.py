@@ -6,6 +6,7 @@ import contextlib
 import functools
 import itertools
 import os
+import threading
 import weakref
 from collections.abc import Callable
 from pathlib import Path
@@ -20,11 +21,13 @@ from moe_placement._checks import whole_number
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.trace_files.native import TraceWriter
 from moe_placement.runtime.model.discovery import Adapters, find_layers, layer_numbers
-from moe_placement.runtime.model.modules import named_tensors
+from moe_placement.runtime.model.modules import uncompiled
 from moe_placement.runtime.model.patches import Patches, require_unclaimed
 from moe_placement.runtime.pausing import Pausable
+from moe_placement.runtime.ranks.timing import is_capturing
 from moe_placement.runtime.records.recorder import ErrorLog
-from moe_placement.runtime.routing.tally import add_counts, mask_reader
+from moe_placement.runtime.routing.padding import Padding, PaddingReader
+from moe_placement.runtime.routing.window_tally import WindowTally
 
 _watchers: weakref.WeakValueDictionary[int, Watcher] = weakref.WeakValueDictionary()
 _handles = itertools.count()
@@ -37,7 +40,7 @@ def watch(
 
     Ranks do not communicate. Under torchrun, rank r > 0 writes its own counts to NAME.rank{r}.EXT.
     """
-    return Watcher(model, trace, interval, adapter)
+    return Watcher(uncompiled(model), trace, interval, adapter)
 
 
 class Watcher(Pausable):
@@ -46,96 +49,141 @@ class Watcher(Pausable):
     def __init__(
         self, model: nn.Module, trace: PathLike | None, interval: int, adapter: Adapters
     ) -> None:
-        super().__init__()
+        super().__init__(threading.RLock())
         require_unclaimed(model)
         self._interval = whole_number("interval", interval, 1)
-        layers = find_layers(model, adapter)
+        self._layers = layers = find_layers(model, adapter)
         experts = layers[0].num_experts
         self._writer = None
         if trace is not None:
             self._writer = TraceWriter(_for_this_rank(Path(trace)), layer_numbers(layers), experts)
-        with torch.inference_mode(False):
-            devices = (next(named_tensors(layer.module))[1].device for layer in layers)
-            self._tallies = [torch.zeros(experts + 1, dtype=torch.int64, device=d) for d in devices]
-        self._closed_counts = np.zeros((len(layers), experts), dtype=np.int64)
-        self._passes = 0
-        self._counting, self._errors = False, ErrorLog()
-        self._mask: Tensor | None = None
-        self._read_mask = mask_reader(model)
+        self._read_counts = np.zeros((len(layers), experts), dtype=np.int64)
+        self._errors, self._reader = ErrorLog(), PaddingReader(model)
+        self._in_pass = False
+        self._padding: Padding | None = None
+        # The open window's passes that Python saw. Once a pass has been captured in a graph, the
+        # device may have seen more.
+        self._passes, self._was_captured = 0, False
+        self._place_tallies()
         self._handle = next(_handles)
         _watchers[self._handle] = self
 
         self._patches = Patches()
         self._patches.claim(model, layers)
-        self._patches.wrap_forward(model, self._run_pass)
-        self._patches.at_exit(self.detach)
         for index, layer in enumerate(layers):
-            self._patches.on_undo(layer.observe(functools.partial(self._count, index)).remove)
+            module, forward = layer.observer(functools.partial(self._count, index))
+            self._patches.set(module, "forward", forward)
+        self._patches.wrap_forward(model, self._run_pass)
+        self._patches.after_moving(model, self._follow_model)
+        self._patches.at_exit(self.detach)
 
     @property
     def counts(self) -> np.ndarray:
         """Tokens so far, int64 [layers, experts]. Reading it waits for the device."""
         with self._lock:
-            return self._closed_counts + _to_host(self._tallies)
+            self._read_windows()
+            return self._read_counts + sum(tally.open_counts() for tally in self._tallies)
+
+    def after_replay(self) -> None:
+        """Call this after each replay of a CUDA graph in which you captured a forward pass.
+
+        It writes windows to the trace as they finish.
+        """
+        with self._lock:
+            self._note_pass(may_have_missed_some=False)
 
     def detach(self) -> None:
-        """Write the last, shorter window and remove the hooks."""
+        """Write the last, shorter window, and stop counting."""
         with self._lock:
             self._patches.undo()
-            if self._passes:
-                self._close_window(self._tallies)
+            self._read_windows(last=True)
             if self._writer:
                 self._writer.close()
+                self._writer = None
+
+    def _place_tallies(self) -> None:
+        """One tally for each device that holds layers. Each leaves the others' layers at zero."""
+        self._devices = [layer.device for layer in self._layers]
+        shape = self._read_counts.shape
+        room = WindowTally.room_for(*shape)
+        by_device = {
+            device: WindowTally(*shape, self._interval, room, _real(device))
+            for device in dict.fromkeys(self._devices)
+        }
+        self._tallies = list(by_device.values())
+        self._tally_of = [by_device[device] for device in self._devices]
+        self._set_counting(self._pauses == 0)
+
+    def _follow_model(self) -> None:
+        with self._lock:
+            if [layer.device for layer in self._layers] != self._devices:
+                self._read_windows(last=True)
+                self._place_tallies()
+
+    def _set_counting(self, counting: bool) -> None:
+        for tally in self._tallies:
+            tally.set_counting(counting)
 
     def _run_pass(
         self, forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Any:
         compiling = torch.compiler.is_compiling()
         with contextlib.nullcontext() if compiling else self._lock:
-            if self._pauses:
+            if self._in_pass:  # the model calls itself
                 return forward(*args, **kwargs)
-            self._counting, self._mask = True, self._read_mask(args, kwargs)
+            self._in_pass, self._padding = True, self._reader.read(args, kwargs)
             try:
                 output = forward(*args, **kwargs)
             finally:
-                self._counting, self._mask = False, None
+                self._in_pass, self._padding = False, None
+            for tally in self._tallies:
+                tally.end_pass()
             if compiling:
-                _end_compiled_pass(self._tallies, self._handle)
+                _end_compiled_pass(
+                    [tensor for t in self._tallies for tensor in t.state], self._handle
+                )
             else:
-                self._end_pass(self._tallies)
+                self._end_pass()
             return output
 
     def _count(self, layer: int, ids: Tensor) -> None:
-        if not self._counting:
-            return
-        if self._tallies[layer].device != ids.device:  # the model was moved
-            with torch.inference_mode(False):
-                self._tallies[layer] = self._tallies[layer].to(ids.device)
-        add_counts(self._tallies[layer], ids, self._mask)
+        if self._in_pass:
+            self._tally_of[layer].count(layer, ids, self._padding)
 
-    def _end_pass(self, tallies: list[Tensor]) -> None:
-        self._passes += 1
-        if self._passes == self._interval:
-            self._close_window(tallies)
+    def _end_pass(self, state: list[Tensor] | None = None) -> None:
+        if is_capturing():
+            self._was_captured = True
+        else:
+            self._note_pass(self._was_captured, state)
 
-    def _close_window(self, tallies: list[Tensor]) -> None:
-        window, self._passes = _to_host(tallies), 0
-        self._closed_counts += window
-        for tally in tallies:
-            tally.zero_()
-        if self._writer:
-            with self._errors.surviving("writing the trace"):
-                self._writer.append(window)
+    def _note_pass(self, may_have_missed_some: bool, state: list[Tensor] | None = None) -> None:
+        self._passes += self._pauses == 0
+        if self._passes >= self._interval or may_have_missed_some:
+            self._read_windows(state=state)
+
+    def _read_windows(self, last: bool = False, state: list[Tensor] | None = None) -> None:
+        """`state` stands in for the tallies' tensors inside a graph, which may work on copies."""
+        results = [
+            tally.read(state[3 * index : 3 * index + 3] if state else tally.state, last=last)
+            for index, tally in enumerate(self._tallies)
+        ]
+        self._passes = results[0][1]
+        for window in np.sum([windows for windows, _ in results], axis=0):
+            self._read_counts += window
+            if self._writer:
+                with self._errors.surviving("writing the trace"):
+                    self._writer.append(window)
 
 
-@torch.library.custom_op("moe_placement::end_pass", mutates_args=["tallies"])
-def _end_compiled_pass(tallies: list[Tensor], handle: int) -> None:
+@torch.library.custom_op("moe_placement::end_pass", mutates_args=["state"])
+def _end_compiled_pass(state: list[Tensor], handle: int) -> None:
     """An operator is opaque to torch.compile, so the count of passes stays out of the graph."""
-    _watchers[handle]._end_pass(tallies)
+    _watchers[handle]._end_pass(state)
 
 
-def _to_host(tallies: list[Tensor]) -> np.ndarray:
-    return torch.stack([tally.to(tallies[0].device) for tally in tallies]).cpu().numpy()[:, :-1]
+def _real(device: torch.device) -> torch.device:
+    """Offloaded experts are on the meta device, which cannot count."""
+    return torch.device("cpu") if device.type == "meta" else device
 
 
 def _for_this_rank(path: Path) -> Path:

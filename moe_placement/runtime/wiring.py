@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import nn
 
 from moe_placement.cost import CostModel
@@ -14,16 +16,21 @@ from moe_placement.formats.saved_state import SavedState
 from moe_placement.placement import Placement
 from moe_placement.runtime.control.balancer import Balancer
 from moe_placement.runtime.control.cost_fit import CostFit, time_copy, time_experts
+from moe_placement.runtime.control.passes import Passes
 from moe_placement.runtime.control.planner import Planner
 from moe_placement.runtime.control.settings import Settings
 from moe_placement.runtime.model.discovery import layer_numbers
+from moe_placement.runtime.ranks.opening import in_agreement
 from moe_placement.runtime.ranks.process_world import ProcessWorld
 from moe_placement.runtime.ranks.world import World
 from moe_placement.runtime.records.open_window import OpenWindow
 from moe_placement.runtime.records.recorder import Recorder
 from moe_placement.runtime.routing.dispatch import Dispatcher
-from moe_placement.runtime.routing.own_batches import OwnBatchesDispatcher
-from moe_placement.runtime.routing.shared_batch import SharedBatchDispatcher
+from moe_placement.runtime.routing.levelling import compile_levelling
+from moe_placement.runtime.routing.own_batches import OwnBatches
+from moe_placement.runtime.routing.routes import Routes
+from moe_placement.runtime.routing.shared_batch import SharedBatch
+from moe_placement.runtime.routing.tally import Tally
 from moe_placement.runtime.weights.probe import find_row_format
 from moe_placement.runtime.weights.takeover import Takeover
 from moe_placement.runtime.weights.transfer import Mover
@@ -57,22 +64,22 @@ def wire(
     planner: Planner | None,
     saved: SavedState | None,
     outputs: Outputs,
-) -> Balancer:
+) -> tuple[Balancer, Passes]:
     """Every rank calls this. `planner` and `saved` are the leading rank's alone."""
     node = settings.ranks_per_node or world.size
     mover = Mover(world, takeover.shards, settings.staging_bytes, settings.verify, node)
+    with in_agreement(world):  # ranks take unequally long over this, and may fail alone
+        if placement.slots[0].size > placement.num_experts and settings.split != "even":
+            compile_levelling()
+        samples = _time_experts(model, takeover) if settings.cost is None else np.zeros((0, 3))
+    world.start_serving()
     fit, cost = None, settings.cost
     if cost is None:
-        fit = _calibrate(model, takeover, mover, placement, node)
+        fit = CostFit(samples, *_time_copies(mover, placement, node))
         same_ranks = saved is not None and saved.placement.num_ranks == world.size
         cost = saved.cost if saved and same_ranks else fit.cost()
     window = OpenWindow(placement, CostModel(**world.share(vars(cost))))
-
-    if not isinstance(world, ProcessWorld):
-        dispatcher = Dispatcher(takeover.shards, window, settings.split)
-    else:
-        kind = SharedBatchDispatcher if settings.shared_batch else OwnBatchesDispatcher
-        dispatcher = kind(world, takeover.shards, window, settings.split)
+    dispatcher = _dispatcher(takeover, world, settings, window)
 
     run: RunInfo = {
         "policy": settings.policy_name,
@@ -92,19 +99,35 @@ def wire(
     recorder = Recorder(run, log, trace, metrics)
 
     leaders_fit = fit if world.leads else None
-    balancer = Balancer(settings, world, window, dispatcher, mover, recorder, planner, leaders_fit)
+    balancer = Balancer(
+        settings, world, window, dispatcher.routes, mover, recorder, planner, leaders_fit
+    )
     progress = planner and (planner.controller.placement.slots.tolist(), planner.backlog_passes)
     target, passes = world.share(progress)
     balancer.resume(Placement(target), passes)
-    return balancer
+    return balancer, Passes(model, world, dispatcher, balancer)
 
 
-def _calibrate(
-    model: nn.Module, takeover: Takeover, mover: Mover, placement: Placement, node: int
-) -> CostFit:
+def _dispatcher(
+    takeover: Takeover, world: World, settings: Settings, window: OpenWindow
+) -> Dispatcher:
+    first = window.placement
+    tally = Tally(first.num_layers, first.num_experts, world.device, settings.skip_padding)
+    routes = functools.partial(Routes, takeover.shards, first, tally, window.cost, settings.split)
+    if isinstance(world, ProcessWorld) and not settings.shared_batch:
+        # Each rank begins its rounds of an expert's replicas at a different one.
+        return OwnBatches(world, routes(first_turn=world.rank))
+    return SharedBatch(world, routes(first_turn=0))
+
+
+def _time_experts(model: nn.Module, takeover: Takeover) -> np.ndarray:
     shard = next(iter(takeover.shards[0].values()))
-    row_format = find_row_format(takeover.layers[0], shard, model)
-    samples = time_experts(shard, placement.slots_per_rank, row_format)
+    return time_experts(shard, find_row_format(takeover.layers[0], shard, model))
+
+
+def _time_copies(mover: Mover, placement: Placement, node: int) -> tuple[float, float | None]:
+    """Seconds for a copy within a node, and how many times that one between nodes takes."""
     near = time_copy(mover, placement, 1)
-    ratio = max(1, time_copy(mover, placement, node) / near) if node < placement.num_ranks else None
-    return CostFit(samples, near, ratio)
+    if node >= placement.num_ranks:
+        return near, None
+    return near, max(1, time_copy(mover, placement, node) / near)

@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from torch._subclasses import FakeTensorMode
 
 import moe_placement as mp
-from moe_placement.runtime.routing.tally import add_counts
 from support import models
 
 
@@ -68,44 +66,6 @@ def test_invalid_ids_positional_masks_and_pauses(counted):
         model(rows, ids, torch.tensor([[1, 1, 0]]))
 
     assert counted(model, serve).tolist() == [[[0, 0, 0, 2, 0, 1, 0, 0]] * 2]
-
-
-def test_the_tally_never_reads_a_value():
-    with FakeTensorMode():  # whose tensors have none to read
-        counts = torch.zeros(9, dtype=torch.int64)
-        add_counts(
-            counts, torch.zeros(6, 2, dtype=torch.int32), torch.ones(2, 5, dtype=torch.int64)
-        )
-    assert counts.shape == (9,)
-
-
-def test_a_watched_model_compiles_as_one_graph(tmp_path):
-    model, reference = models.with_reference(num_hidden_layers=1)
-    model.set_experts_implementation("batched_mm")
-    graphs = []
-
-    def backend(graph, inputs):
-        graphs.append(graph)
-        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
-
-    watchers = [
-        mp.watch(m, tmp_path / f"{i}", interval=2) for i, m in enumerate((model, reference))
-    ]
-    compiled = torch.compile(model, fullgraph=True, backend=backend)
-    for seed in range(5):
-        models.assert_same_logits(compiled, reference, models.prompts(seed))
-    assert len(graphs) == 1
-    assert (watchers[0].counts == watchers[1].counts).all()
-    assert mp.read_trace(tmp_path / "0").tolist() == mp.read_trace(tmp_path / "1").tolist()
-
-
-def test_an_attached_model_can_be_compiled_around_its_experts():
-    model, reference = models.with_reference()
-    runtime = mp.attach(model, devices=2, interval=1, cost=models.COST)
-    compiled = torch.compile(model, backend="eager")
-    for topic in range(4):
-        models.assert_same_logits(compiled, reference, models.prompts(topic=topic))
-    assert runtime.summary()["passes"] == 4
 
 
 def test_watching_leaves_the_model_as_it_is():

@@ -1,16 +1,15 @@
-"""The parts that need GPUs, and what can be checked of them without any."""
+"""Everything that needs GPUs. `make test-gpu` runs it."""
+
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+import torch.distributed as dist
 
 import moe_placement as mp
-from moe_placement.runtime.model.discovery import find_layers
-from moe_placement.runtime.model.storage import ExpertStorage
-from moe_placement.runtime.ranks.timing import Stopwatch
-from moe_placement.runtime.routing.own_batches import _pack, _unpack
-from moe_placement.runtime.routing.tally import add_counts
-from moe_placement.runtime.weights.rank_experts import RankExperts
 from support import models
 from support.placements import random_placement
 from support.processes import on_ranks
@@ -20,68 +19,163 @@ def gpus(count):
     return pytest.mark.skipif(torch.cuda.device_count() < count, reason=f"needs {count} GPUs")
 
 
-def serve_across_moves(model, reference, ids, **options):
-    runtime = mp.attach(model, spare_slots=2, interval=2, verify=True, **options)
-    for seed in range(3):
-        models.assert_same_generation(model, reference, ids)
+def top_8_pair(dtype, implementation=None):
+    # One layer in bfloat16, since in a second one rounding could change the routing itself.
+    layers = 2 if dtype == torch.float32 else 1
+    options = {"num_experts": 32, "num_experts_per_tok": 8, "num_hidden_layers": layers}
+    pair = [model.cuda() for model in models.with_reference("qwen3_moe", dtype, **options)]
+    for model in pair if implementation else ():
+        model.set_experts_implementation(implementation)
+    return pair
+
+
+def moves(runtime, count=3):
+    for seed in range(count):
+        yield seed
         runtime.apply(random_placement(runtime.placement, np.random.default_rng(seed)))
-        models.assert_same_logits(model, reference, ids, atol=1e-4)
+
+
+@torch.no_grad()
+def serve_across_moves(dtype, seed, **options):
+    model, reference = top_8_pair(dtype)
+    runtime = mp.attach(model, spare_slots=2, interval=2, verify=True, **options)
+    for _ in moves(runtime):
+        for length in (1, 7, 700):  # enclosed in a header, small, and levelled
+            ids = models.prompts(seed, length=length).cuda()
+            models.assert_same_logits(model, reference, ids, 0.05 if dtype.itemsize < 4 else 1e-3)
     runtime.detach()
     assert runtime.summary()["measured_seconds"] > 0
+    assert runtime.summary()["errors"] == 0
     models.assert_same_weights(model, reference)
 
 
-def without_a_default_device(rank, shared):
-    pair, ids = models.with_reference(), models.prompts()
-    # Any tensor that the runtime makes without naming a device now lands on the wrong one.
-    with torch.device("meta"):
-        serve_across_moves(*pair, ids, shared_batch=shared, devices=3 if rank is None else None)
-
-
-def test_no_tensor_is_left_to_the_default_device():
-    without_a_default_device(None, False)
-    for shared in (False, True):
-        on_ranks(2, without_a_default_device, shared)
-
-
-def test_work_stays_on_the_device_of_its_inputs():
-    model, meta = models.tiny(), torch.device("meta")
-    model.set_experts_implementation("batched_mm")
-    layer = find_layers(model, None)[0]
-    shard = RankExperts(layer, ExpertStorage.copy_of(layer.expert_tensors(), [3, 1], meta))
-    rows, weights = torch.empty(5, 32, device=meta), torch.empty(5, 2, device=meta)
-    packed = _pack(rows, weights, torch.arange(3, device=meta), np.zeros((3, 2), np.int64))
-    output = shard.compute(*_unpack(packed, 32, weights.dtype), [4, 1])
-    assert (output.shape, output.device) == ((3, 32), meta)
-
-
 @gpus(1)
-def test_the_tally_makes_no_host_sync_on_a_gpu():
-    counts, ids = torch.zeros(9, dtype=torch.int64).cuda(), models.batch(6)[1].cuda()
-    mask = torch.ones(2, 3, dtype=torch.int64).cuda()
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        stopwatch = Stopwatch(ids.device)
-        add_counts(counts, ids, mask)
-        stopwatch.stop()
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert counts.sum() == 12
-    assert stopwatch.seconds() > 0
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_gpus_of_one_process(dtype):
+    second = f"cuda:{min(1, torch.cuda.device_count() - 1)}"
+    serve_across_moves(dtype, 0, devices=["cuda:0", second], split="level")
 
 
-@gpus(2)
-def test_several_gpus_in_one_process():
-    pair = (model.cuda() for model in models.with_reference())
-    serve_across_moves(*pair, models.prompts().cuda(), devices=["cuda:0", "cuda:1"])
-
-
-def with_nccl(rank, shared):
-    pair = (model.cuda() for model in models.with_reference())
-    serve_across_moves(*pair, models.prompts(0 if shared else rank).cuda(), shared_batch=shared)
+def with_nccl(rank, dtype, shared):
+    serve_across_moves(dtype, 0 if shared else rank, shared_batch=shared)
 
 
 @gpus(2)
 @pytest.mark.parametrize("shared", [False, True])
-def test_nccl(shared):
-    on_ranks(2, with_nccl, shared, backend="nccl")
+@pytest.mark.parametrize(("dtype", "bound"), [(torch.float32, False), (torch.bfloat16, True)])
+def test_nccl(dtype, shared, bound):
+    on_ranks(2, with_nccl, dtype, shared, backend="nccl", device_id=bound)
+
+
+def lone_subgroup(rank):
+    group = dist.new_group([0])
+    if rank == 0:
+        model, reference = top_8_pair(torch.float32)
+        mp.attach(model, group=group)
+        models.assert_same_logits(model, reference, models.prompts().cuda(), 1e-3)
+    dist.barrier()
+
+
+@gpus(2)
+def test_a_subgroup_attaches_alone_after_init_with_device_id():
+    on_ranks(2, lone_subgroup, backend="nccl", device_id=True)
+
+
+@gpus(1)
+@pytest.mark.parametrize("entry", ["watch", "attach"])
+@torch.no_grad()
+def test_a_layer_never_waits_for_the_host(entry):
+    model, _ = top_8_pair(torch.bfloat16, "batched_mm")
+    options = {"devices": ["cuda:0"] * 2, "spare_slots": 2} if entry == "attach" else {}
+    getattr(mp, entry)(model, **options)
+    block = model.model.layers[0].mlp
+    block.register_forward_pre_hook(lambda *_: torch.cuda.set_sync_debug_mode("error"))
+    block.register_forward_hook(
+        lambda *_: torch.cuda.set_sync_debug_mode("default"), always_call=True
+    )
+    assert model(models.prompts().cuda()).logits.isfinite().all()
+
+
+@torch.no_grad()
+def repeatable(rank):
+    model, _ = top_8_pair(torch.bfloat16)
+    mp.attach(model, policy="fixed")
+    ids = models.prompts(rank, length=700).cuda()
+    first = model(ids).logits
+    assert all(torch.equal(model(ids).logits, first) for _ in range(10))
+
+
+@gpus(2)
+def test_outputs_are_the_same_in_every_run():
+    on_ranks(2, repeatable, backend="nccl")
+
+
+def compiled_generation(rank, entry):
+    model, reference = top_8_pair(torch.float32, "batched_mm")
+    handle = mp.watch(model) if entry == "watch" else attach_shared(model, rank)
+    ids = models.prompts().cuda()
+    options = {"max_new_tokens": 8, "attention_mask": torch.ones_like(ids)}
+    for _ in range(3) if entry == "watch" else moves(handle):
+        ours = model.generate(ids, cache_implementation="static", **options)
+        assert torch.equal(ours, reference.generate(ids, **options))
+    counted = handle.counts.sum() if entry == "watch" else handle.summary()["tokens"]
+    assert counted == 3 * 2 * 8 * 3 * (7 + 7)
+    counters = torch._dynamo.utils.counters
+    assert counters["stats"]["unique_graphs"] in (1, 2, 3)
+    assert counters["inductor"]["cudagraph_skips"] == 0
+
+
+def attach_shared(model, rank):
+    devices = ["cuda:0"] * 2 if rank is None else None
+    return mp.attach(model, devices=devices, spare_slots=2, interval=2, shared_batch=True)
+
+
+@gpus(1)
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("entry", ["watch", "attach"])
+def test_generate_compiles_and_keeps_its_cuda_graphs(entry):
+    torch.compiler.reset()
+    torch._dynamo.utils.counters.clear()
+    compiled_generation(None, entry)
+
+
+@gpus(2)
+@pytest.mark.timeout(900)
+def test_so_it_does_under_nccl():
+    on_ranks(2, compiled_generation, "attach", backend="nccl", device_id=True, seconds=800)
+
+
+@torch.no_grad()
+def captured(rank):
+    model, reference = top_8_pair(torch.float32, "batched_mm")
+    runtime, graph = attach_shared(model, rank), torch.cuda.CUDAGraph()
+    ids = models.prompts(length=1).cuda()
+    inputs = ids, torch.ones(3, 1, 1, 1, dtype=torch.bool).cuda(), torch.zeros_like(ids)
+    with runtime.paused():
+        model(*inputs, use_cache=False)
+    with torch.cuda.graph(graph):
+        logits = model(*inputs, use_cache=False).logits
+    for seed in moves(runtime):
+        ids.copy_(models.prompts(seed, length=1))
+        graph.replay()
+        runtime.after_replay()
+        torch.testing.assert_close(logits, reference(*inputs).logits, atol=1e-3, rtol=0)
+    assert runtime.summary()["tokens"] == 3 * 2 * 8 * 3
+
+
+@gpus(1)
+def test_a_captured_graph_is_counted_and_follows_moves():
+    captured(None)
+
+
+@gpus(2)
+def test_so_is_one_that_holds_nccl_calls():
+    on_ranks(2, captured, backend="nccl", device_id=True)
+
+
+@gpus(1)
+@pytest.mark.parametrize("flags", [[], ["--watch"]])
+def test_the_cuda_graph_example(flags):
+    example = Path(__file__).parents[2] / "examples" / "cuda_graph.py"
+    output = subprocess.check_output([sys.executable, example, *flags], text=True)
+    assert "64 of 64 replays" in output

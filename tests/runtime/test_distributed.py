@@ -1,6 +1,5 @@
 """Serving on real gloo processes."""
 
-import collections
 import json
 
 import numpy as np
@@ -10,8 +9,7 @@ import torch.distributed as dist
 import transformers
 
 import moe_placement as mp
-from moe_placement.runtime.routing import own_batches
-from moe_placement.runtime.weights.rank_experts import RankExperts
+from moe_placement.runtime.routing import parcels
 from support import models
 from support.placements import random_placement
 from support.processes import everyone, on_ranks
@@ -77,36 +75,6 @@ def uneven(rank, split, folder):
 @pytest.mark.parametrize("split", ["auto", "even", "level"])
 def test_uneven_empty_and_absent_batches(split, tmp_path):
     on_ranks(3, uneven, split, tmp_path)
-
-
-def traffic(rank, shared):
-    model, reference = models.routed_pair(layers=3)
-    runtime = mp.attach(model, spare_slots=2, split="even", shared_batch=shared, cost=models.COST)
-    calls, work, compute = collections.Counter(), [], RankExperts.compute
-    for name in ("all_to_all_single", "all_reduce", "broadcast", "batch_isend_irecv"):
-        original = getattr(dist, name)
-        setattr(
-            dist, name, lambda *a, name=name, f=original, **k: (calls.update([name]), f(*a, **k))[1]
-        )
-    RankExperts.compute = lambda self, *a: (work.append((len(a[0]), sum(a[3]))), compute(self, *a))[
-        1
-    ]
-    # Both choices of every token are on rank 1 alone.
-    models.assert_same_rows(model, reference, (models.batch(10)[0], torch.tensor([[5, 6]] * 10)))
-    if shared:
-        assert calls == {"all_reduce": 3, "all_to_all_single": 1}
-        assert [pairs for _, pairs in work] == [20 * rank] * 3
-    else:
-        assert calls == {"all_to_all_single": 3 * 3 + 1}
-        assert work == [(20 * rank, 40 * rank)] * 3
-    runtime.apply(mp.Placement(runtime.placement.slots[:, :, ::-1]))
-    assert "batch_isend_irecv" not in calls
-    models.assert_same_rows(model, reference, models.batch(30))
-
-
-@pytest.mark.parametrize("shared", [False, True])
-def test_no_needless_collective_row_or_copy(shared):
-    on_ranks(2, traffic, shared)
 
 
 def subgroups(rank):
@@ -206,10 +174,10 @@ def test_transposed_float8_and_int8_experts_move_with_their_scales():
     on_ranks(2, narrow_dtypes)
 
 
-def uneven_without_padding(rank, folder):
-    own_batches._PADDED_BYTES = 0
+def uneven_without_a_reserve(rank, folder):
+    parcels._RESERVE_BYTES = 4096
     uneven(rank, "level", folder)
 
 
-def test_large_levelled_batches_exchange_exact_sizes(tmp_path):
-    on_ranks(3, uneven_without_padding, tmp_path)
+def test_batches_that_outgrow_the_reserve(tmp_path):
+    on_ranks(3, uneven_without_a_reserve, tmp_path)

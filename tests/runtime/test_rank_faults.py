@@ -44,17 +44,22 @@ def failing_forward(rank):
     model, reference = models.routed_pair()
     runtime = mp.attach(model, spare_slots=2, cost=models.COST, timeout=20)
     for owner, name in ((model.layers[1], "forward"), (RankExperts, "compute")):
-        expected = (ZeroDivisionError, "") if rank == 1 else (RuntimeError, "rank 1 failed")
         with pytest.MonkeyPatch.context() as patch:
             if rank == 1:
                 patch.setattr(owner, name, lambda *args: 1 / 0)
-            with pytest.raises(expected[0], match=expected[1] or None):
-                runtime.drain() if rank == 2 else model(*models.batch(20))
+                with pytest.raises(ZeroDivisionError):
+                    model(*models.batch(20))
+            elif rank == 0 and owner is RankExperts:  # its tokens were on the failing rank
+                with pytest.raises(RuntimeError, match="rank 1 failed"):
+                    model(*models.batch(20))
+            elif rank == 0:
+                models.assert_same_rows(model, reference, models.batch(20))
+            runtime.drain()
         models.assert_same_rows(model, reference, models.batch(30, rank))
-    assert runtime.summary()["passes"] == 2
+    assert runtime.summary()["passes"] == 3
 
 
-def test_an_error_in_one_forward_pass_reaches_all_and_serving_resumes():
+def test_an_error_in_a_pass_reaches_only_the_requests_it_spoils_and_serving_resumes():
     on_ranks(3, failing_forward)
 
 

@@ -2,62 +2,81 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy.optimize import linprog
 
 import moe_placement as mp
-from moe_placement.runtime.routing.splitting import Splitter
+from moe_placement.runtime.routing.levelling import Leveller
+from moe_placement.runtime.routing.slot_table import SlotTable, describe
 from support.placements import random_placement
 
 PER_TOKEN = mp.CostModel(1, 1)
 
 
 def random_case(seed):
+    """Slots [6, 4] and ids, of which 12 stands for a choice of no expert."""
     rng = np.random.default_rng(seed)
     slots = random_placement(mp.Placement.contiguous(1, 12, 6, 12), rng).slots[0]
-    return slots, rng.choice(12, (5000, 3), p=rng.dirichlet(np.ones(12))), Splitter(slots, 0)
+    return slots, rng.choice(13, 15000, p=rng.dirichlet(np.ones(13)))
+
+
+def count(ids):
+    return np.bincount(ids, minlength=13)
+
+
+def table_of(slots):
+    table = SlotTable(slots.max() + 1, slots.size, torch.device("cpu"))
+    table.load(torch.from_numpy(describe(slots, 0)))
+    return table
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_levelling_is_close_to_the_linear_programs_optimum(seed):
-    slots, ids, splitter = random_case(seed)
-    counts = splitter.count(ids)
-    quotas, _ = splitter.level(counts, PER_TOKEN, seed)
-    assert (np.bincount(slots.ravel(), quotas) == counts).all()
+    slots, ids = random_case(seed)
+    counts = count(ids)
+    quotas, _ = Leveller(slots).level(counts, PER_TOKEN, seed)
+    assert (np.bincount(np.append(slots, 12), quotas) == counts).all()
     per_rank = np.c_[np.eye(6).repeat(4, axis=1), -np.ones(6)]
     per_expert = np.c_[slots.ravel() == np.arange(12)[:, None], np.zeros(12)]
-    optimum = linprog(np.eye(25)[-1], per_rank, np.zeros(6), per_expert, counts).fun
-    assert quotas.reshape(6, 4).sum(1).max() <= 1.01 * optimum
+    optimum = linprog(np.eye(25)[-1], per_rank, np.zeros(6), per_expert, counts[:-1]).fun
+    assert quotas[:-1].reshape(6, 4).sum(1).max() <= 1.01 * optimum
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_ranks_fill_the_quotas_between_them_and_send_a_token_once(seed):
-    slots, ids, splitter = random_case(seed)
-    quotas, _ = splitter.level(splitter.count(ids), PER_TOKEN, 0)
-    before, filled = np.zeros(12, np.int64), 0
-    parts = np.split(ids, [0, 700, 4000])
-    portions = splitter.portions(quotas, np.array([splitter.count(part) for part in parts]))
-    for part, portion in zip(parts, portions, strict=True):
-        routes = splitter.route(part, quotas, before)
-        assert (routes.slot_counts == portion).all()
-        before, filled = before + splitter.count(part), filled + routes.slot_counts
-        served = np.zeros(part.shape, int)
-        for rank in range(6):
-            tokens, chosen = (a[routes.rows_of(rank)] for a in (routes.tokens, routes.slots))
-            assert len(set(tokens)) == len(tokens)
-            assert (slots[rank][chosen[chosen < 4]] == part[tokens][chosen < 4]).all()
-            served[tokens] += chosen < 4
-        assert (served == 1).all()
-    assert (filled.ravel() == quotas).all()
+def test_ranks_fill_the_levelled_quotas_between_them(seed):
+    slots, ids = random_case(seed)
+    leveller, table, filled = Leveller(slots), table_of(slots), 0
+    quotas, _ = leveller.level(count(ids), PER_TOKEN, 0)
+    parts = np.split(ids, [0, 2100, 12000])
+    for rank, part in enumerate(parts):
+        share = leveller.share(quotas, count(part), (rank + 0.5) / len(parts))
+        chosen = table.assign(torch.from_numpy(part), torch.from_numpy(share)).numpy()
+        assert (np.append(slots, 12)[chosen] == part).all()
+        assert (np.bincount(chosen, minlength=25) == share).all()
+        filled += share
+    assert np.abs(filled - quotas).max() <= len(parts)
 
 
-def test_one_token_batches_are_shared_evenly():
-    splitter, one = Splitter(np.zeros((3, 1), np.int64), 0), np.array([1])
-    assert sum(splitter.even(one) for _ in range(30)).tolist() == [10, 10, 10]
-    assert sum(splitter.level(one, PER_TOKEN, turn)[0] for turn in range(30)).tolist() == [10] * 3
+@pytest.mark.parametrize("seed", range(5))
+def test_even_shares_differ_by_at_most_one_however_the_batches_are_cut(seed):
+    slots, ids = random_case(seed)
+    table, experts, served = table_of(slots), np.append(slots, 12), np.zeros(25, int)
+    for part in np.split(ids, [0, 1, 2, 3, 10, 41, 700]):
+        quotas = table.even_quotas(torch.from_numpy(count(part)))
+        chosen = table.assign(torch.from_numpy(part), quotas).numpy()
+        assert (experts[chosen] == part).all()
+        served += np.bincount(chosen, minlength=25)
+        assert all(np.ptp(served[experts == expert]) <= 1 for expert in range(12))
 
 
-def test_a_replica_is_not_woken_for_a_handful():
-    splitter = Splitter(np.zeros((2, 1), np.int64), 0)
+def test_levelling_shares_one_token_batches_evenly():
+    leveller, one = Leveller(np.zeros((3, 1), np.int64)), np.array([1, 0])
+    total = sum(leveller.level(one, PER_TOKEN, turn)[0] for turn in range(30))
+    assert total.tolist() == [10, 10, 10, 0]
+
+
+def test_a_replica_is_not_brought_into_use_for_a_handful():
+    leveller = Leveller(np.zeros((2, 1), np.int64))
     decode = mp.CostModel(1, 1, seconds_per_replica=100)
     for tokens, cost, expected in (
         (6, PER_TOKEN, 1),
@@ -65,4 +84,4 @@ def test_a_replica_is_not_woken_for_a_handful():
         (60, decode, 1),
         (600, decode, 2),
     ):
-        assert np.count_nonzero(splitter.level(np.array([tokens]), cost, 0)[0]) == expected
+        assert np.count_nonzero(leveller.level(np.array([tokens, 0]), cost, 0)[0]) == expected

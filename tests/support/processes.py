@@ -21,21 +21,20 @@ _CONTEXT.set_forkserver_preload(["support.preload"])
 
 def start(function, *args):
     """Run a test module's `function` in a process of its own."""
-    process = _CONTEXT.Process(
-        target=_call, args=(inspect.getfile(function), function.__name__, args)
-    )
+    process = _CONTEXT.Process(target=_call, args=(*_address(function), args))
     process.start()
     return process
 
 
-def on_ranks(count, function, *args, backend="gloo", may_die=()):
+def on_ranks(count, function, *args, backend="gloo", device_id=False, may_die=(), seconds=120):
     """Call `function(rank, *args)` on `count` ranks, and fail if any of them does."""
     with tempfile.TemporaryDirectory() as folder:
-        target = inspect.getfile(function), function.__name__
+        target = _address(function)
         processes = [
-            start(_rank, *target, args, rank, count, backend, folder) for rank in range(count)
+            start(_rank, *target, args, rank, count, backend, device_id, folder)
+            for rank in range(count)
         ]
-        deadline = time.monotonic() + 120
+        deadline = time.monotonic() + seconds
         while any(p.is_alive() for p in processes) and time.monotonic() < deadline:
             if any(Path(folder).glob("*.error")):
                 deadline = min(deadline, time.monotonic() + 1)
@@ -49,15 +48,21 @@ def on_ranks(count, function, *args, backend="gloo", may_die=()):
         assert not any(codes), f"exit codes {codes}"
 
 
+def _address(function):
+    return inspect.getfile(inspect.unwrap(function)), function.__name__
+
+
 def _call(file, name, args):
     runpy.run_path(file)[name](*args)
 
 
-def _rank(file, name, args, rank, count, backend, folder):
+def _rank(file, name, args, rank, count, backend, device_id, folder):
     try:
         if backend == "nccl":
             torch.cuda.set_device(rank)
-        dist.init_process_group(backend, f"file://{folder}/store", rank=rank, world_size=count)
+        bound = torch.device("cuda", rank) if device_id else None
+        store = f"file://{folder}/store"
+        dist.init_process_group(backend, store, rank=rank, world_size=count, device_id=bound)
         _call(file, name, (rank, *args))
     except BaseException:
         Path(folder, f"{rank}.error").write_text(traceback.format_exc())

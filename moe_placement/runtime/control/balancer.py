@@ -6,9 +6,9 @@ both from it, so the ranks cannot disagree.
 
 from __future__ import annotations
 
-import logging
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,17 +20,25 @@ from moe_placement.placement import Placement, keep_slots
 from moe_placement.runtime.control.cost_fit import CostFit
 from moe_placement.runtime.control.planner import Planner
 from moe_placement.runtime.control.settings import Settings
+from moe_placement.runtime.ranks.timing import Stopwatch
 from moe_placement.runtime.ranks.world import World
 from moe_placement.runtime.records.open_window import OpenWindow
 from moe_placement.runtime.records.recorder import Recorder
-from moe_placement.runtime.routing.dispatch import Dispatcher
+from moe_placement.runtime.records.timings import Call
+from moe_placement.runtime.routing.routes import Routes
 from moe_placement.runtime.weights.transfer import MoveError, Mover
-
-logger = logging.getLogger(__name__)
 
 # A plan lands one pass after its window closes, which keeps runs repeatable. Serving waits this
 # many seconds for it, once; a slower plan lands on whichever pass finds it ready.
 _PLAN_PATIENCE = 0.25
+
+
+@dataclass
+class _PendingPlan:
+    """A step of the controller that has begun and not yet landed."""
+
+    is_late: bool = False  # serving has waited for it once, and will not again
+    is_outdated: bool = False  # it starts from a placement that was since given up
 
 
 class Balancer:
@@ -46,56 +54,52 @@ class Balancer:
         settings: Settings,
         world: World,
         window: OpenWindow,
-        dispatcher: Dispatcher,
+        routes: Routes,
         mover: Mover,
         recorder: Recorder,
         planner: Planner | None,
         fit: CostFit | None,
     ) -> None:
         self._settings, self._world, self.window = settings, world, window
-        self.dispatcher, self._mover, self._recorder = dispatcher, mover, recorder
+        self._routes, self._mover, self._recorder = routes, mover, recorder
         self._planner, self._fit = planner, fit
         self.held = self._target = window.placement
         self._passes_to_close = settings.interval
-        # Passes that have looked for the running plan; None if there is none.
-        self._looks: int | None = None
-        self._plan_is_stale = self._window_waits = False
+        self._pending: _PendingPlan | None = None
+        self._has_unplanned_window = False
 
     def resume(self, target: Placement, passes: int) -> None:
         """Go on from a saved run that was heading for `target`, `passes` into a window."""
         self._target, self._passes_to_close = target, max(1, self._settings.interval - passes)
 
-    def end_pass(self, counted: bool) -> None:
-        self.window.end_pass(counted)
-        if not counted:
-            return
+    def end_pass(self, whole: Stopwatch, calls: list[Call] | None, replayed: bool) -> None:
+        """Book a counted pass, and do what has fallen due."""
+        window = self.window
+        window.passes += 1
+        window.timings.add_pass(whole, calls, replayed)
         self._passes_to_close -= 1
-        self._read_stopwatches(if_many=self._passes_to_close > 0)
-        if self._looks is not None:
-            self._land_plan()
-        if self._target != self.window.placement:
-            try:
-                self._move(self._settings.stall_budget / self.window.cost.seconds_per_copy)
-            except MoveError:
-                logger.debug("the plan is dropped", exc_info=True)
+        if self._passes_to_close == 0 or window.timings.has_many_unread:
+            self._read_stopwatches()
+        if self._pending:
+            self._land_plan(self._pending)
+        if self._target is not window.placement and self._target != window.placement:
+            self._move(self._settings.stall_budget / window.cost.seconds_per_copy)
         if self._passes_to_close == 0:
             self._close_window()
-        if self._window_waits and self._looks is None:
-            self._looks, self._plan_is_stale, self._window_waits = 0, False, False
+        if self._has_unplanned_window and not self._pending:
+            self._pending, self._has_unplanned_window = _PendingPlan(), False
             if self._planner:
-                self._planner.start(self._target, self.window.cost)
+                self._planner.start(self._target, window.cost)
 
-    def abandon_pass(self) -> None:
-        self.window.end_pass(counted=False)
-        self.dispatcher.abandon_pass()
-
-    def apply(self, placement: Placement) -> None:
-        self._target, self._plan_is_stale = placement, True
-        self._move(np.inf)
+    def apply(self, placement: Placement) -> MoveError | None:
+        """Move at once. Returns what went wrong, which every rank learns."""
+        self._head_for(placement)
+        return self._move(np.inf)
 
     def totals(self) -> dict[str, Any]:
+        self._read_tally()
         if self._world.kind != "distributed":  # else it would need the other ranks
-            self._read_stopwatches(if_many=False)
+            self._read_stopwatches()
         return self._recorder.totals(self.window.record(self._recorder.errors.unrecorded))
 
     def state(self) -> SavedState | None:
@@ -105,7 +109,8 @@ class Balancer:
             return None
         if not planner.wait(self._settings.timeout):
             raise TimeoutError("the policy is still planning, so its state cannot be saved")
-        planned = self._looks is not None and not self._plan_is_stale
+        self._read_tally()
+        planned = self._pending is not None and not self._pending.is_outdated
         target = planner.controller.placement if planned else self._target
         recent = [*planner.recent, *[window.loads] * (window.passes > 0)]
         return SavedState(
@@ -121,40 +126,45 @@ class Balancer:
     def finish(self, *, together: bool) -> None:
         """Record the last, shorter window. Its times need the other ranks, if there are any."""
         if together or self._world.kind != "distributed":
-            self._read_stopwatches(if_many=False)
+            self._read_stopwatches()
         if self.window.has_entries or self._recorder.errors.unrecorded:
             self._close_window(last=True)
         self._recorder.close()
         self._mover.free_staging()
 
-    def _read_stopwatches(self, *, if_many: bool) -> None:
-        samples = self.window.read_stopwatches(self._world, if_many=if_many)
+    def _read_tally(self) -> None:
+        if counts := self._routes.tally.read():
+            self.window.add_counts(*counts)
+
+    def _read_stopwatches(self) -> None:
+        samples = self.window.timings.read(self._world, self.window.cost)
         if self._fit:
             self._fit.add_times(samples)
 
     def _close_window(self, last: bool = False) -> None:
+        self._read_tally()
         window = self.window
         record = window.record(self._recorder.errors.unrecorded)
-        self._recorder.add(record, window.loads, window.placement, last)
+        self._recorder.add(record, window.tokens, window.placement, last)
         if self._planner:
             self._planner.add(window.loads, window.passes)
         window.next_window()
-        self._passes_to_close, self._window_waits = self._settings.interval, True
+        self._passes_to_close, self._has_unplanned_window = self._settings.interval, True
 
-    def _land_plan(self) -> None:
-        news = self._world.share(self._planner and self._news(self._planner))
-        self._looks = None if news["ready"] else (self._looks or 0) + 1
+    def _land_plan(self, plan: _PendingPlan) -> None:
+        news = self._world.share(self._planner and self._news(self._planner, plan))
+        plan.is_late, self._pending = True, None if news["ready"] else plan
         if news["error"]:
             self._recorder.errors.report(news["error"], aloud=self._world.leads)
         if news["changes"]:
             self._target = after_copies(self._target, [Copy(*copy) for copy in news["changes"]])
-        self.window.cost = CostModel(**news["cost"])
+        self.window.cost = self._routes.cost = CostModel(**news["cost"])
 
-    def _news(self, planner: Planner) -> dict[str, Any]:
+    def _news(self, planner: Planner, plan: _PendingPlan) -> dict[str, Any]:
         """What the leader tells the others about the running plan."""
-        ready = planner.wait(0 if self._looks else _PLAN_PATIENCE)
+        ready = planner.wait(0 if plan.is_late else _PLAN_PATIENCE)
         error, changes = planner.error if ready else None, []
-        if ready and not self._plan_is_stale:
+        if ready and not plan.is_outdated:
             changes = changed_slots(self._target.slots, planner.controller.placement.slots)
         if (
             not ready
@@ -165,19 +175,37 @@ class Balancer:
         cost = self._fit.cost() if self._fit else self.window.cost
         return {"ready": ready, "error": error, "changes": changes, "cost": vars(cost)}
 
-    def _move(self, max_copies: float) -> None:
+    def _head_for(self, placement: Placement) -> None:
+        """Set a target that no plan made."""
+        self._target = placement
+        if self._pending:
+            self._pending.is_outdated = True
+
+    def _move(self, max_copies: float) -> MoveError | None:
         """Copy towards the target. If that fails, wherever the ranks have got is the target."""
-        start, made = time.perf_counter(), list[Copy]()
+        self._read_tally()  # these tokens were served on the old placement
+        self._world.synchronize()  # or the rest of the pass would be taken for the time of a copy
+        start, made, failure = time.perf_counter(), list[Copy](), None
         try:
             for copies in self._mover.rounds(self._steps_within(max_copies)):
                 self._make_round(copies)
                 made += copies
         except MoveError as error:
             self._recorder.errors.report(str(error))
-            self._target, self._plan_is_stale = self._shown_as(self.window.placement), True
-            raise
+            self._head_for(self._shown_as(self.window.placement))
+            failure = error
         finally:
-            self._book(made, time.perf_counter() - start)
+            self._reroute({copy.layer for copy in made})
+        self._book(made, time.perf_counter() - start)
+        return failure
+
+    def _reroute(self, layers: set[int]) -> None:
+        try:
+            if layers:
+                self._routes.place(self.held, layers)
+        except BaseException as error:
+            self._world.mark_broken(f"a routing table was left half-written ({error!r})")
+            raise
 
     def _steps_within(self, max_copies: float) -> Iterator[list[Copy]]:
         """The next steps that fit the budget, and at least one, so that every plan gets done."""
@@ -193,7 +221,6 @@ class Balancer:
         try:
             self._mover.commit(copies, staged)
             self.held = after_copies(self.held, copies)
-            self.dispatcher.place(self.held, {copy.layer for copy in copies})
         except BaseException as error:
             self._world.mark_broken(f"a slot was left half-written ({error!r})")
             raise

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 
 import numpy as np
@@ -22,6 +23,7 @@ _TIME_MEMORY, _COPY_MEMORY = 0.7, 0.8
 # decide, and at this weight they yield wherever live batches do have something to say.
 _CALIBRATION_WEIGHT = 0.02
 _REPEATS = 3
+_GROWTH, _MOST_ROWS = 4, 2**15
 
 
 class CostFit:
@@ -75,20 +77,33 @@ class CostFit:
         return prices
 
 
-def time_experts(shard: RankExperts, slots: int, row_format: RowFormat) -> np.ndarray:
-    """Samples for CostFit, from batches of several shapes."""
+def time_experts(shard: RankExperts, row_format: RowFormat) -> np.ndarray:
+    """Samples for CostFit, from batches of several shapes.
+
+    A GPU takes as long for a small batch as for none, since the time goes on launching kernels.
+    So the batch grows until its time has doubled twice, which shows what a token costs.
+    """
     samples = []
-    for replicas in sorted({1, min(slots, 8)}):
-        for each in (1, 8, 64):
-            rows = row_format.sample(replicas * each, shard.device)
-            chosen = torch.arange(len(rows), device=shard.device)[:, None] // each
-            counts, times = [each] * replicas + [0] * (slots - replicas), []
-            for _ in range(_REPEATS):
-                stopwatch = Stopwatch(shard.device)
-                shard.compute(rows, chosen, rows[:, :1], counts)
-                times.append(stopwatch.stop().seconds())
-            samples.append((len(rows), replicas, max(min(times), 1e-9)))
+    for replicas in sorted({1, min(shard.size, 8)}):
+        shapes = [(each, _time_batch(shard, row_format, replicas, each)) for each in (1, 8, 64)]
+        each, seconds = shapes[-1]
+        with contextlib.suppress(torch.OutOfMemoryError):
+            while seconds < _GROWTH * shapes[0][1] and 2 * each * replicas <= _MOST_ROWS:
+                each, seconds = 2 * each, _time_batch(shard, row_format, replicas, 2 * each)
+        shapes.append((each, seconds))  # the sizes in between would flatten the slope
+        samples += [(each * replicas, replicas, seconds) for each, seconds in shapes]
     return np.array(samples)
+
+
+def _time_batch(shard: RankExperts, row_format: RowFormat, replicas: int, each: int) -> float:
+    rows = row_format.sample(replicas * each, shard.device)
+    chosen = torch.arange(len(rows), device=shard.device)[:, None] // each
+    counts, times = [each] * replicas + [0] * (shard.size - replicas), []
+    for _ in range(_REPEATS):
+        stopwatch = Stopwatch(shard.device)
+        shard.compute(rows, chosen, rows[:, :1], counts)
+        times.append(stopwatch.stop().seconds())
+    return max(min(times), 1e-9)
 
 
 def time_copy(mover: Mover, placement: Placement, distance: int) -> float:

@@ -35,6 +35,7 @@ class Settings:
     stall_budget: float = 0.05
     split: str = "auto"
     shared_batch: bool = False
+    skip_padding: bool = False
     staging_bytes: int = DEFAULT_STAGING_BYTES
     verify: bool = False
     timeout: float = 300.0

@@ -5,11 +5,11 @@ from __future__ import annotations
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.hooks import RemovableHandle
 
 from moe_placement.runtime.model.adapter import ExpertsAdapter
 from moe_placement.runtime.model.modules import get_tensor, join, named_tensors, twin
@@ -17,6 +17,9 @@ from moe_placement.runtime.model.storage import ExpertStorage, ExpertTensors
 
 # (rows [tokens, width], ids [tokens, top_k], weights [tokens, top_k]) -> [tokens, width]
 Experts = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+# transformers' implementations that pass over a choice whose id is the number of experts.
+_SKIPPING_IMPLEMENTATIONS = ("auto", "grouped_mm", "batched_mm", "deepgemm", "sonicmoe")
 
 EXPERT_COUNT_NAMES = ("num_experts", "num_local_experts", "n_experts", "n_routed_experts")
 
@@ -29,6 +32,7 @@ class MoeLayer(ABC):
         module: the module whose forward is replaced.
         stacked: paths in `module` of tensors with the experts on dimension 0.
         lists: paths in `module` of ModuleLists with an entry per expert.
+        spans_devices: whether this process computes the layer on several devices.
     """
 
     def __init__(
@@ -36,6 +40,7 @@ class MoeLayer(ABC):
     ) -> None:
         self.name, self.module, self.num_experts = name, module, experts
         self.stacked, self.lists = stacked, lists
+        self.spans_devices = False
         # For each tensor that every listed expert has, its path in each of them.
         self.listed = {
             join(path, "*", inner): [join(path, expert, inner) for expert in range(experts)]
@@ -49,6 +54,12 @@ class MoeLayer(ABC):
     def paths(self) -> list[str]:
         """The path of every tensor that belongs to the experts."""
         return [*self.stacked, *(path for paths in self.listed.values() for path in paths)]
+
+    @property
+    def device(self) -> torch.device:
+        return next(
+            (tensor.device for _, tensor in named_tensors(self.module)), torch.device("meta")
+        )
 
     def expert_tensors(self) -> ExpertTensors:
         tensors: dict[str, Any] = {path: get_tensor(self.module, path) for path in self.stacked}
@@ -73,8 +84,16 @@ class MoeLayer(ABC):
             for name in EXPERT_COUNT_NAMES:
                 if vars(owner).get(name) in totals:
                     vars(owner)[name] = len(first)
-        vars(view)["_is_expert_parallel"] = False  # transformers would mask ids we never send
+        if self.spans_devices and hasattr(view, "_deepgemm_disabled"):
+            # transformers would pick those kernels, which give garbage on a second device.
+            vars(view)["_deepgemm_disabled"] = True
+        if "_is_expert_parallel" in vars(view):
+            vars(view)["_is_expert_parallel"] = False  # transformers would mask ids we never send
         return view
+
+    def prefers_counts(self, view: Any) -> bool:
+        """Whether experts run one by one, so that even a small batch should read its counts."""
+        return bool(self.lists)
 
     @abstractmethod
     def run(
@@ -86,6 +105,23 @@ class MoeLayer(ABC):
         of rows for each slot.
         """
 
+    def run_masked(
+        self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, size: int
+    ) -> Tensor:
+        """Each row's weighted sum, [n, width], by operations whose shapes depend on no value.
+
+        `slots` and `weights` are [n, top_k]. A slot of `size`, the number of slots, is passed over.
+        Unless a kind of layer knows better, every slot computes every row.
+        """
+        total = torch.zeros_like(rows, dtype=torch.promote_types(rows.dtype, torch.float32))
+        for slot in range(size):
+            chosen = slots == slot
+            counts = [len(rows) if other == slot else 0 for other in range(size)]
+            weight, same = (weights * chosen).sum(1), torch.full_like(slots[:, 0], slot)
+            output = self.run(view, rows, same, weight, counts)
+            total += output.where(chosen.any(1, keepdim=True), 0)  # zero times NaN would be NaN
+        return total
+
     @abstractmethod
     def reference(self, original: Any, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
         """What `original`, a module with all the experts, makes of this routing."""
@@ -95,17 +131,59 @@ class MoeLayer(ABC):
         """A forward for `module` that leaves the experts' work to `experts`."""
 
     @abstractmethod
-    def observe(self, on_ids: Callable[[Tensor], None]) -> RemovableHandle:
-        """Have the untouched module report each call's expert ids [..., top_k]."""
+    def observer(self, on_ids: Callable[[Tensor], None]) -> tuple[nn.Module, Callable[..., Any]]:
+        """A module, and a forward for it that also reports each call's expert ids [..., top_k].
+
+        A forward rather than a hook, because code that is already compiled notices no new hook.
+        """
+
+
+@dataclass(frozen=True)
+class _CommonView:
+    plain: Any
+    skipping: Any  # set up as transformers' own expert parallelism does, if it is their module
+    skipping_implementations: tuple[str, ...]
+
+    @property
+    def implementation(self) -> str | None:
+        # Asked at each call, because generate() and the user may switch it.
+        return None if self.skipping is None else self.skipping.config._experts_implementation
 
 
 class CommonExperts(MoeLayer):
     """A module called as `experts(hidden_states, top_k_index, top_k_weights)`."""
 
+    def view(self, storage: ExpertStorage) -> _CommonView:
+        plain = super().view(storage)
+        if not (hasattr(plain, "_is_expert_parallel") and hasattr(plain, "config")):
+            return _CommonView(plain, None, ())
+        skipping = super().view(storage)
+        skipping._is_expert_parallel = True
+        eager = ("eager",) if _eager_forward_skips(skipping) else ()
+        return _CommonView(plain, skipping, _SKIPPING_IMPLEMENTATIONS + eager)
+
+    def prefers_counts(self, view: Any) -> bool:
+        is_eager = view.implementation == "eager"
+        return bool(self.lists) or (is_eager and "eager" not in view.skipping_implementations)
+
     def run(
         self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, counts: Sequence[int]
     ) -> Tensor:
-        return view.forward(rows, slots[:, None], weights[:, None])
+        return view.plain.forward(rows, slots[:, None], weights[:, None])
+
+    def run_masked(
+        self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, size: int
+    ) -> Tensor:
+        elsewhere = slots == size
+        if view.implementation in view.skipping_implementations:
+            return view.skipping.forward(rows, slots, weights.masked_fill(elsewhere, 0))
+        # Other modules know no id that means "none", so those choices go to a slot and are dropped.
+        outputs = view.plain.forward(
+            rows.repeat_interleave(slots.shape[1], dim=0),
+            slots.clamp(max=size - 1).reshape(-1, 1),
+            weights.reshape(-1, 1),
+        )
+        return outputs.unflatten(0, slots.shape).masked_fill(elsewhere[..., None], 0).sum(1)
 
     def reference(self, original: Any, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
         return original.forward(rows, ids, weights)
@@ -125,13 +203,15 @@ class CommonExperts(MoeLayer):
 
         return forward
 
-    def observe(self, on_ids: Callable[[Tensor], None]) -> RemovableHandle:
+    def observer(self, on_ids: Callable[[Tensor], None]) -> tuple[nn.Module, Callable[..., Any]]:
         ids_name = list(inspect.signature(type(self.module).forward).parameters)[2]
+        inner = self.module.forward
 
-        def hook(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        def forward(*args: Any, **kwargs: Any) -> Any:
             on_ids(args[1] if len(args) > 1 else kwargs[ids_name])
+            return inner(*args, **kwargs)
 
-        return self.module.register_forward_pre_hook(hook, with_kwargs=True)
+        return self.module, forward
 
 
 class Llama4Block(MoeLayer):
@@ -171,9 +251,16 @@ class Llama4Block(MoeLayer):
 
         return forward
 
-    def observe(self, on_ids: Callable[[Tensor], None]) -> RemovableHandle:
+    def observer(self, on_ids: Callable[[Tensor], None]) -> tuple[nn.Module, Callable[..., Any]]:
         router = self.module.get_submodule("router")
-        return router.register_forward_hook(lambda _, args, out: on_ids(self._chosen(out[1])))
+        inner = router.forward
+
+        def forward(rows: Tensor) -> tuple[Tensor, Tensor]:
+            scores, logits = inner(rows)
+            on_ids(self._chosen(logits))
+            return scores, logits
+
+        return router, forward
 
     def _chosen(self, logits: Tensor) -> Tensor:
         """The router's own selection, which it does not return."""
@@ -187,6 +274,9 @@ class AdaptedBlock(MoeLayer):
     def __init__(self, adapter: ExpertsAdapter, *layer: Any) -> None:
         super().__init__(*layer)
         self._adapter = adapter
+
+    def prefers_counts(self, view: Any) -> bool:
+        return True
 
     def run(
         self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, counts: Sequence[int]
@@ -214,12 +304,15 @@ class AdaptedBlock(MoeLayer):
 
         return forward
 
-    def observe(self, on_ids: Callable[[Tensor], None]) -> RemovableHandle:
-        def hook(block: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-            x = args[0] if args else next(iter(kwargs.values()))
-            on_ids(self._adapter.route(block, x.reshape(-1, x.shape[-1]))[0])
+    def observer(self, on_ids: Callable[[Tensor], None]) -> tuple[nn.Module, Callable[..., Any]]:
+        inner = self.module.forward
 
-        return self.module.register_forward_pre_hook(hook, with_kwargs=True)
+        def forward(*args: Any, **kwargs: Any) -> Any:
+            x = args[0] if args else next(iter(kwargs.values()))
+            on_ids(self._adapter.route(self.module, x.reshape(-1, x.shape[-1]))[0])
+            return inner(*args, **kwargs)
+
+        return self.module, forward
 
     def _run_one(self, block: nn.Module, index: int, rows: Tensor) -> Tensor:
         if self._adapter.run is None:
@@ -229,3 +322,17 @@ class AdaptedBlock(MoeLayer):
 
 def _by_slot(rows: Tensor, counts: Sequence[int]) -> Iterator[tuple[int, Tensor]]:
     return ((slot, part) for slot, part in enumerate(rows.split(list(counts))) if len(part))
+
+
+def _eager_forward_skips(experts: Any) -> bool:
+    """Whether the family's own loop passes over the id `num_experts`, as most do.
+
+    The trial has no weights, because on a GPU an index out of range would end the process.
+    """
+    weightless = twin(experts, {}, torch.device("meta"))
+    one = torch.ones((1, 1), device="cpu")
+    try:
+        eager = inspect.unwrap(type(experts).forward)
+        return not eager(weightless, one, one.long() * experts.num_experts, one).any()
+    except Exception:
+        return False

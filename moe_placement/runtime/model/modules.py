@@ -61,3 +61,8 @@ def _bare_copy(module: nn.Module) -> nn.Module:
         clone._modules[name] = None if child is None else _bare_copy(child)
     clone.training = False
     return clone
+
+
+def uncompiled(model: nn.Module) -> nn.Module:
+    """The module inside what `torch.compile(module)` returned, whose calls all go through it."""
+    return model._orig_mod if isinstance(model, torch._dynamo.OptimizedModule) else model

@@ -59,11 +59,24 @@ class Patches:
         """Send each call to `around(forward, args, kwargs)`. Hooks miss `model.forward()`."""
         inner = model.forward
 
-        @functools.wraps(inner)  # generate() reads the signature
+        # generate() reads the signature. The attributes of a compiled forward are left behind, or
+        # torch.compile would take this for that function and go round it.
+        @functools.wraps(inner, updated=())
         def forward(*args: Any, **kwargs: Any) -> Any:
             return around(inner, args, kwargs)
 
         self.set(model, "forward", forward)
+
+    def after_moving(self, model: nn.Module, action: Callable[[], None]) -> None:
+        """Call `action` after each `.to()`, `.cuda()` and the like."""
+        inner = model._apply
+
+        def apply(*args: Any, **kwargs: Any) -> nn.Module:
+            moved = inner(*args, **kwargs)
+            action()
+            return moved
+
+        self.set(model, "_apply", apply)
 
     def at_exit(self, method: Callable[[], None]) -> None:
         """Call `method` when Python exits, without keeping its object alive."""

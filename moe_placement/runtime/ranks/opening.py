@@ -8,6 +8,7 @@ import logging
 import numbers
 import os
 from collections.abc import Iterator, Sequence
+from datetime import timedelta
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ import torch.distributed as dist
 from torch import nn
 
 from moe_placement._checks import whole_number
+from moe_placement.runtime.ranks.groups import SETUP_SECONDS
 from moe_placement.runtime.ranks.process_world import ProcessWorld
 from moe_placement.runtime.ranks.world import RankError, World
 
@@ -28,7 +30,10 @@ def is_launched() -> bool:
     return dist.is_initialized() or {"RANK", "WORLD_SIZE", "MASTER_PORT"} <= os.environ.keys()
 
 
-def open_world(model: nn.Module, devices: Devices, group: Any, timeout: float) -> World:
+def open_world(
+    model: nn.Module, layers: Sequence[torch.device], devices: Devices, group: Any, timeout: float
+) -> World:
+    """`layers` has the device that each MoE layer's experts are on now."""
     if devices is not None and group is not None:
         raise ValueError("give devices= for one process or group= for several, not both")
     if isinstance(devices, numbers.Number):
@@ -40,24 +45,47 @@ def open_world(model: nn.Module, devices: Devices, group: Any, timeout: float) -
         named: Any = devices
         return World("local", len(named), dict(enumerate(map(_usable, named))))
 
-    device = next((p.device for p in model.parameters() if not p.is_meta), None)
-    if not is_launched():
+    found = [*layers, *(parameter.device for parameter in model.parameters())]
+    real = [device for device in found if device.type != "meta"]
+    if is_launched():
+        return _join_processes(real[0] if real else None, group, timeout)
+    # As device_map="auto" leaves a model: its experts need the memory of all these devices.
+    used = list(dict.fromkeys(device for device in layers if device.type != "meta"))
+    if len(used) < 2:
         logger.warning("one device leaves nothing to balance: pass devices=, or use torchrun")
-        return World("local", 1, {0: device or torch.device("cpu")})
-    if not dist.is_initialized():
-        if device is None and torch.cuda.is_available():
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
-        dist.init_process_group("nccl" if device and device.type == "cuda" else "gloo")
-        atexit.register(_leave_default_group)
+        used = real[:1] or [torch.device("cpu")]
+    return World("local", len(used), dict(enumerate(used)))
+
+
+def _join_processes(device: torch.device | None, group: Any, timeout: float) -> World:
+    """`device` is the model's, or None for a model on the meta device."""
     if group is not None and dist.get_rank(group) < 0:
         raise ValueError("this process is not a member of `group`")
+    if device is None:
+        started = dist.is_initialized()
+        on_gpu = "nccl" in dist.get_backend(group) if started else torch.cuda.is_available()
+        device = _own_gpu() if on_gpu else torch.device("cpu")
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    elif device.type == "cpu" and torch.cuda.is_available():
+        logger.warning("the model is on the CPU, so it is served there although there are GPUs")
+    if not dist.is_initialized():
+        backend = "nccl" if device.type == "cuda" else "gloo"
+        dist.init_process_group(backend, timeout=timedelta(seconds=max(timeout, SETUP_SECONDS)))
+        atexit.register(_leave_default_group)
     backend = dist.get_backend(group)
-    device = device or _usable("cuda" if "nccl" in backend else "cpu")
     if backend == "nccl" and device.type != "cuda":
         raise ValueError(f"NCCL needs the model on a GPU, but it is on {device}")
     if backend == "gloo" and device.type != "cpu":
         raise ValueError(f"gloo cannot send tensors from {device}: use the nccl backend")
     return ProcessWorld(group, device, timeout)
+
+
+def _own_gpu() -> torch.device:
+    """The GPU that the script has chosen for this process, or else the one of its local rank."""
+    bound = dist.is_initialized() and dist.distributed_c10d._get_default_group().bound_device_id
+    local_rank = int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+    return bound or torch.device("cuda", torch.cuda.current_device() or local_rank)
 
 
 @contextlib.contextmanager

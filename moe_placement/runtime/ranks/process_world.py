@@ -1,16 +1,16 @@
 """One process per rank. All communication is here, for gloo and NCCL alike.
 
-Two process groups are made, apart from the user's and with our own timeout. `control` carries only
-headers of one fixed size, so ranks that fall out of step read an explanation rather than each
-other's tensors. `bulk` carries everything else, and is replaced if a weight transfer breaks it.
+| group   | tensors on | carries                                                          |
+| control | the host   | roll calls, plans and timings                                    |
+| tokens  | the device | a pass's rows. Captured graphs hold it, so it is never replaced  |
+| weights | the device | experts. It is replaced if a transfer breaks it                  |
 """
 
 from __future__ import annotations
 
-import contextlib
 import json
-from collections.abc import Callable, Iterator, Sequence
-from datetime import timedelta
+import socket
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,81 +18,131 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from moe_placement.runtime.ranks import roll_call
+from moe_placement.runtime.ranks.groups import SETUP_SECONDS, Groups
+from moe_placement.runtime.ranks.timing import on_device
 from moe_placement.runtime.ranks.world import Message, RankError, Step, World
 
-# The columns of a header. Those from BODY on are the dispatcher's.
-STEP, KEY, FLAG, BODY = 0, 1, 2, 3
-_SHORT = 4096  # bytes
+_SHORT_MESSAGE, _SHORT_REDUCTION = 4096, 2**19  # bytes
+_FEW_RANKS = 8
 
 
 class ProcessWorld(World):
+    """Until `start_serving`, ranks wait for each other as long as loading a model may take."""
+
     def __init__(
         self, group: dist.ProcessGroup | None, device: torch.device, timeout: float
     ) -> None:
-        self._members = sorted(dist.get_process_group_ranks(group or dist.group.WORLD))
-        self.rank, self.device = self._members.index(dist.get_rank()), device
-        super().__init__("distributed", len(self._members), {self.rank: device})
-        self._parent, self._timeout = group, timedelta(seconds=timeout)
-        self._backend = None if dist.get_backend(group) == "undefined" else dist.get_backend(group)
-        self._header_width = BODY
-        with self._contact():
-            self._control, self._bulk = self._new_group(), self._new_group()
+        self._groups = groups = Groups(group, device)
+        self.rank = groups.members.index(dist.get_rank())
+        super().__init__("distributed", len(groups.members), {self.rank: device})
+        self.timeout, self._patience = timeout, max(timeout, SETUP_SECONDS)
+        # Each array shares its memory with a tensor, so that a message allocates nothing.
+        self._said, self._heard = np.zeros((2, self.size, roll_call.COLUMNS), dtype=np.int64)
+        self._roll_tensors = torch.from_numpy(self._heard), torch.from_numpy(self._said)
+        self._message = np.zeros(_SHORT_MESSAGE, dtype=np.uint8)
+        self._message_tensor = torch.from_numpy(self._message)
+        self._terms = [
+            torch.empty(_SHORT_REDUCTION, dtype=torch.uint8, device=device) for _ in range(2)
+        ]
 
-    def reserve_header(self, body: int) -> None:
-        """Give headers `body` further columns. Every rank must ask for the same."""
-        self._header_width = BODY + body
+        self._control = self._contact(groups.on_host, self._patience)
+        if device.type == "cuda":
+            gpu = torch.cuda.get_device_properties(device).uuid
+            require_a_gpu_each(self.gather(f"{gpu} of {socket.gethostname()}"))
+        with on_device(device):
+            self._tokens = self._contact(groups.on_device, timeout)
+            self._weights = self._new_weights_group()
 
-    def new_headers(self, step: Step, key: int = 0, flag: bool = False) -> np.ndarray:
-        """A header for each rank, int64 [ranks, columns]."""
-        headers = np.zeros((self.size, self._header_width), dtype=np.int64)
-        headers[:, :BODY] = step, key, flag
-        return headers
+    def start_serving(self) -> None:
+        for_setup, self._control = self._control, self._contact(self._groups.on_host, self.timeout)
+        self._groups.end(for_setup)
+        self._patience = self.timeout
 
-    def swap_headers(self, headers: np.ndarray) -> np.ndarray:
-        """Send each rank its header and return theirs. All raise unless all are in step."""
-        return self.post_headers(headers)()
+    def call_roll(self, step: Step, key: int = 0, flags: int = 0) -> np.ndarray:
+        """Tell every rank this one's next step, and hear theirs: int64 [ranks, COLUMNS]."""
+        self._said[:] = step, key, flags
+        self._contact(dist.all_to_all_single, *self._roll_tensors, group=self._control)
+        return self._heard
 
-    def post_headers(self, headers: np.ndarray) -> Callable[[], np.ndarray]:
-        """Begin `swap_headers`. The result must be called, and ends it."""
-        arrival = self._post(headers)
-        return lambda: _in_step(arrival())
+    def announce(self, step: Step, key: int = 0, flags: int = 0) -> int:
+        return roll_call.agreed_flags(self.call_roll(step, key, flags))
 
-    def announce(self, step: Step, key: int = 0, flag: bool = False) -> bool:
-        theirs = self.swap_headers(self.new_headers(step, key, flag))
-        return bool(theirs[:, FLAG].any())
+    def begin_announcing(self, step: Step) -> Callable[[], int]:
+        """`announce` in the background. The result must be called, and ends it."""
+        self._said[:] = step, 0, 0
+        work = self._contact(
+            dist.all_to_all_single, *self._roll_tensors, group=self._control, async_op=True
+        )
+
+        def finish() -> int:
+            self._contact(work.wait)
+            return roll_call.agreed_flags(self._heard)
+
+        return finish
 
     def announce_failure(self) -> None:
-        with contextlib.suppress(RankError):  # the caller has a better error to raise
-            self._post(self.new_headers(Step.FAILED))()
+        try:
+            self.call_roll(Step.FAILED)
+        except RankError:
+            return  # the caller has a better error to raise
 
-    def all_to_all(self, rows: Tensor, sent: list[int], received: list[int]) -> Tensor:
-        """Send consecutive runs of `rows`, of the lengths `sent`, to the ranks in turn."""
-        arrived = rows.new_empty((sum(received), *rows.shape[1:]))
-        with self._contact():
-            dist.all_to_all_single(arrived, rows, received, sent, group=self._bulk)
-        return arrived
+    def all_to_all(
+        self,
+        arriving: Tensor,
+        leaving: Tensor,
+        received: list[int] | None = None,
+        sent: list[int] | None = None,
+    ) -> None:
+        """Send consecutive runs of `leaving`, equal or of the lengths `sent`, to the ranks."""
+        self._contact(dist.all_to_all_single, arriving, leaving, received, sent, group=self._tokens)
 
     def all_reduce(self, tensor: Tensor) -> None:
-        with self._contact():
-            dist.all_reduce(tensor, group=self._bulk)
+        if not self._is_short(tensor.nbytes):
+            self._contact(dist.all_reduce, tensor, group=self._tokens)
+            return
+        shape = (self.size, *tensor.shape)
+        copies, terms = (
+            memory[: self.size * tensor.nbytes].view(tensor.dtype).view(shape)
+            for memory in self._terms
+        )
+        self.all_to_all(terms, copies.copy_(tensor))
+        torch.sum(terms, 0, out=tensor)
 
     def share(self, value: Any) -> Any:
-        # Most messages fit in the first broadcast, after their length.
         content = json.dumps(value).encode() if self.leads else b""
-        first = self._broadcast(len(content).to_bytes(8, "little") + content[:_SHORT], 8 + _SHORT)
-        size = int.from_bytes(first[:8], "little")
-        rest = self._broadcast(content[_SHORT:], size - _SHORT) if size > _SHORT else b""
-        return json.loads(first[8 : 8 + size] + rest)
+        whole = len(content).to_bytes(8, "little") + content
+        # Most messages fit in the first broadcast, after their length.
+        self._message[:] = bytearray(whole[:_SHORT_MESSAGE].ljust(_SHORT_MESSAGE))
+        self._broadcast(self._message_tensor)
+        received = self._message.tobytes()
+        end = 8 + int.from_bytes(received[:8], "little")
+        if end > _SHORT_MESSAGE:
+            rest = bytearray(whole[_SHORT_MESSAGE:].ljust(end - _SHORT_MESSAGE))
+            self._broadcast(_host_tensor(rest))
+            received += rest
+        return json.loads(received[8:end])
 
     def gather(self, value: Any) -> list[Any]:
-        content = self._to_device(json.dumps(value).encode())
-        sizes = self.gather_ranks(np.array([float(len(content))])).astype(int).tolist()
-        everyone = self.all_to_all(content.repeat(self.size), [len(content)] * self.size, sizes)
-        return [json.loads(part.numpy().tobytes()) for part in everyone.cpu().split(sizes)]
+        content = json.dumps(value).encode()
+        longest = int(self.maximum(np.array([float(len(content))]))[0])
+        padded = np.frombuffer(content.ljust(longest), dtype=np.uint8)
+        return [json.loads(row.tobytes()) for row in self.concatenate(padded[None])]
 
-    def gather_ranks(self, array: np.ndarray) -> np.ndarray:
-        repeated = torch.from_numpy(array.repeat(self.size, axis=0)).to(self.device)
-        return self.all_to_all(repeated, [1] * self.size, [1] * self.size).cpu().numpy()
+    def concatenate(self, array: np.ndarray) -> np.ndarray:
+        repeated = np.concatenate([array] * self.size)
+        everyone = np.empty_like(repeated)
+        tensors = _host_tensor(everyone), _host_tensor(repeated)
+        self._contact(dist.all_to_all_single, *tensors, group=self._control)
+        return everyone
+
+    def maximum(self, array: np.ndarray) -> np.ndarray:
+        if self._is_short(array.nbytes):
+            return self.concatenate(array[None]).max(0)
+        result = np.array(array, dtype=np.float64, order="C")
+        tensor = torch.frombuffer(result, dtype=torch.float64)
+        self._contact(dist.all_reduce, tensor, dist.ReduceOp.MAX, group=self._control)
+        return result
 
     def exchange(self, messages: Sequence[Message]) -> None:
         # NCCL has no tags: sends and receives between two ranks pair up by their order, which
@@ -102,113 +152,65 @@ class ProcessWorld(World):
             if source == destination:
                 super().exchange([Message(source, destination, sent, received)])
                 continue
-            to, origin = self._members[destination], self._members[source]
-            sends += [dist.P2POp(dist.isend, part, to, self._bulk) for part in sent]
-            receives += [dist.P2POp(dist.irecv, part, origin, self._bulk) for part in received]
+            to, origin = self._groups.members[destination], self._groups.members[source]
+            sends += [dist.P2POp(dist.isend, part, to, self._weights) for part in sent]
+            receives += [dist.P2POp(dist.irecv, part, origin, self._weights) for part in received]
         operations = receives + sends  # a send that finds its receive posted goes out at once
-        with self._on_device():
+        with on_device(self.device):  # NCCL's batched sends run on the current device
             for work in dist.batch_isend_irecv(operations) if operations else ():
-                # Half, so that a rank that gives up here still reaches the vote in time.
-                work.wait(self._timeout / 2)
+                # The group has the timeout. Given one here, NCCL would poll once a millisecond.
+                work.wait()
         self.synchronize()
 
     def recover(self) -> None:
-        with self._contact():
-            # The old group may hold unmatched sends, which would pair up with later receives.
-            self._bulk = self._new_group()
+        # The old group may hold unmatched sends, which would pair up with later receives.
+        self._groups.end(self._weights, broken=True)
+        with on_device(self.device):
+            self._weights = self._new_weights_group()
 
     def close(self) -> None:
-        # PyTorch would give a destroyed subgroup's name, and so its stale addresses, to the next.
-        if self.size == dist.get_world_size() and not self._broken:
-            dist.destroy_process_group(self._bulk)
-            dist.destroy_process_group(self._control)
+        if not self._broken:
+            for group in (self._weights, self._tokens, self._control):
+                self._groups.end(group)
         self.mark_broken("it was detached")
 
-    def _post(self, headers: np.ndarray) -> Callable[[], np.ndarray]:
-        sent = torch.from_numpy(headers).to(self.device)
-        received = torch.empty_like(sent)
-        with self._contact():
-            work = dist.all_to_all_single(received, sent, group=self._control, async_op=True)
+    def _is_short(self, size: int) -> bool:
+        """Whether to reduce `size` bytes by sending them to every rank, in a single step.
 
-        def arrival() -> np.ndarray:
-            with self._contact():
-                work.wait()
-                return received.cpu().numpy()
+        A ring takes twice as many steps as there are ranks, and on short messages steps are all
+        that costs time.
+        """
+        return self.size <= _FEW_RANKS and 0 < self.size * size <= _SHORT_REDUCTION
 
-        return arrival
+    def _new_weights_group(self) -> dist.ProcessGroup:
+        # Half the timeout, so that a rank that gives up on a send still reaches the vote in time.
+        return self._contact(self._groups.on_device, self.timeout / 2)
 
-    def _new_group(self) -> dist.ProcessGroup:
-        subgroup = self.size < dist.get_world_size()
-        with self._on_device():
-            if subgroup:
-                self._align_group_names()
-            group = dist.new_group(
-                self._members, self._timeout, self._backend, use_local_synchronization=subgroup
-            )
-            # Were batch_isend_irecv a group's first operation, every rank would have to be in it.
-            dist.all_reduce(torch.zeros(1, device=self.device), group=group)
-        return group
+    def _broadcast(self, tensor: Tensor) -> None:
+        self._contact(dist.broadcast, tensor, self._groups.members[0], group=self._control)
 
-    def _align_group_names(self) -> None:
-        """PyTorch names a subgroup by how many groups this process is in, so members must agree."""
-        groups = dist.distributed_c10d._world.pg_names
-        most = torch.tensor([len(groups)], device=self.device)
-        work = dist.all_reduce(most, dist.ReduceOp.MAX, group=self._parent, async_op=True)
-        work.wait(self._timeout)
-        for _ in range(int(most) - len(groups)):
-            dist.new_group([dist.get_rank()], backend="gloo", use_local_synchronization=True)
-
-    def _on_device(self) -> contextlib.AbstractContextManager[Any]:
-        """NCCL's batched sends run on the current device."""
-        on_gpu = self.device.type == "cuda"
-        return torch.cuda.device(self.device) if on_gpu else contextlib.nullcontext()
-
-    @contextlib.contextmanager
-    def _contact(self) -> Iterator[None]:
+    def _contact(self, operation: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Run an `operation` that needs the other ranks. If it fails, nothing more can be done."""
         self.require_intact()
         try:
-            yield
+            return operation(*args, **kwargs)
         except RuntimeError as error:
             self.mark_broken(
                 f"rank {self.rank} lost contact with another rank, which has stopped or did not "
-                f"answer within {self._timeout.total_seconds():g} s. A rank with no requests must "
-                "call drain()"
+                f"answer within {self._patience:g} s"
             )
             raise RankError(self._broken) from error
 
-    def _broadcast(self, content: bytes, size: int) -> bytes:
-        """The leader's `content`, padded to `size`."""
-        tensor = self._to_device(content.ljust(size))
-        with self._contact():
-            dist.broadcast(tensor, self._members[0], group=self._bulk)
-            return tensor.cpu().numpy().tobytes()
 
-    def _to_device(self, content: bytes) -> Tensor:
-        return torch.frombuffer(bytearray(content), dtype=torch.uint8).to(self.device)
-
-
-def _in_step(theirs: np.ndarray) -> np.ndarray:
-    steps = theirs[:, STEP]
-    failed = np.flatnonzero(steps == Step.FAILED)
-    if failed.size:
-        raise RankError(f"rank {failed[0]} failed, so this call is abandoned; see its traceback")
-    busy = np.flatnonzero(steps != Step.IDLE)
-    if (theirs[busy, :FLAG] != theirs[busy[:1], :FLAG]).any():
-        raise RankError(_out_of_step(theirs, busy))
-    return theirs
+def require_a_gpu_each(gpus: Sequence[str]) -> None:
+    """`gpus` names each rank's GPU. NCCL would fail later, and less clearly."""
+    for rank, gpu in enumerate(gpus):
+        if gpus.index(gpu) < rank:
+            raise ValueError(
+                f"ranks {gpus.index(gpu)} and {rank} are on the same GPU ({gpu}): move each "
+                "process's model to its own, as in model.to(f\"cuda:{os.environ['LOCAL_RANK']}\")"
+            )
 
 
-def _out_of_step(headers: np.ndarray, busy: np.ndarray) -> str:
-    first = busy[0]
-    other = busy[(headers[busy, :FLAG] != headers[first, :FLAG]).any(1)][0]
-    step, other_step = (Step(headers[rank, STEP]) for rank in (first, other))
-    if step != other_step:
-        return (
-            f"the ranks are out of step: rank {first} is at {step.name} and rank {other} at "
-            f"{other_step.name}. All ranks must run the same MoE layers and make the same calls"
-        )
-    difference = {
-        Step.LAYER: "are at different MoE layers, or give it different shapes or dtypes",
-        Step.APPLY: "were given different placements",
-    }[step]
-    return f"ranks {first} and {other} {difference}"
+def _host_tensor(memory: np.ndarray | bytearray) -> Tensor:
+    return torch.frombuffer(memory, dtype=torch.uint8)

@@ -1,10 +1,13 @@
-"""Timing work on a device without waiting for it."""
+"""A device's queue of work: timing it without waiting, waiting for it, and recording it."""
 
 from __future__ import annotations
 
+import contextlib
 import time
+from typing import Any
 
 import torch
+from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
 
 class Stopwatch:
@@ -35,3 +38,14 @@ def synchronize(device: torch.device) -> None:
     """Wait for the work queued on `device`, so that its errors surface here."""
     if device.type == "cuda":
         torch.cuda.current_stream(device).synchronize()
+
+
+def on_device(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Make `device` the current one, which each thread has for itself."""
+    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+
+
+def is_capturing() -> bool:
+    """Whether operations are being recorded, to be replayed without the Python around them."""
+    on_gpu = torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+    return on_gpu or get_proxy_mode() is not None

@@ -19,11 +19,12 @@ class Step(enum.IntEnum):
 
     IDLE = 0  # draining: it follows the others
     FAILED = 1
-    LAYER = 2
-    END_OF_PASS = 3
-    APPLY = 4
-    VOTE = 5
-    DETACH = 6
+    OWN_PASS = 2
+    SHARED_PASS = 3
+    END_OF_PASS = 4
+    APPLY = 5
+    VOTE = 6
+    DETACH = 7
 
 
 class RankError(RuntimeError):
@@ -46,12 +47,13 @@ class World:
         kind: "simulated", "local" or "distributed".
         size: the number of ranks.
         devices: the device of each rank that this process serves.
+        device: the first of those, which keeps the routing tables and the tally.
         leads: whether this process plans and writes files.
     """
 
     def __init__(self, kind: str, size: int, devices: dict[int, torch.device]) -> None:
         self.kind, self.size, self.devices = kind, size, devices
-        self.leads = 0 in devices
+        self.device, self.leads = next(iter(devices.values())), 0 in devices
         self._broken: str | None = None
 
     def require_intact(self) -> None:
@@ -61,9 +63,12 @@ class World:
     def mark_broken(self, reason: str) -> None:
         self._broken = self._broken or reason
 
-    def announce(self, step: Step, key: int = 0, flag: bool = False) -> bool:
-        """Check that all ranks are at this `step` and `key`. Returns whether any set `flag`."""
-        return flag
+    def start_serving(self) -> None:
+        """Every rank has loaded its experts, so from now on `timeout` limits each wait."""
+
+    def announce(self, step: Step, key: int = 0, flags: int = 0) -> int:
+        """Check that all ranks are at this `step` and `key`. Returns the `flags` that any set."""
+        return flags
 
     def announce_failure(self) -> None:
         """Let the other ranks, which wait for this one's next step, raise instead."""
@@ -76,9 +81,16 @@ class World:
         """Every process's `value`, which must suit JSON."""
         return [value]
 
-    def gather_ranks(self, array: np.ndarray) -> np.ndarray:
-        """From float64 [this process's ranks, ...] to [all ranks, ...]."""
+    def concatenate(self, array: np.ndarray) -> np.ndarray:
+        """Every process's `array`, all of one shape, joined along dimension 0."""
         return array
+
+    def maximum(self, array: np.ndarray) -> np.ndarray:
+        """Each entry's largest value in any process."""
+        return array
+
+    def all_reduce(self, tensor: Tensor) -> None:
+        """Sum `tensor`, which is on the device, over the processes, in place."""
 
     def exchange(self, messages: Sequence[Message]) -> None:
         """Deliver `messages`, which every rank lists in the same order."""

@@ -1,103 +1,239 @@
-"""Every rank has the same batch: each computes its share, and one all-reduce sums them.
+"""Every rank has the same batch: each computes its share, and the shares are summed.
 
-If ranks routed differently, a token could be computed twice or never. So each adds the bits of a
-checksum of its routing to the all-reduce: where they agree, every sum is 0 or the number of ranks.
+One token that chose experts 1 and 2, with weights a and b:
+
+    rank                   0                 1
+    holds                  experts 0, 1      experts 0, 2
+    its slots for them     1, none           none, 1
+    computes               a * E1(token)     b * E2(token)
+    after the all-reduce   a * E1(token) + b * E2(token) on both
+
+For a small batch nothing crosses to the host, so a pass can be compiled or captured whole. Ranks
+that live in one process are served this way too; their sum needs no all-reduce.
 """
 
 from __future__ import annotations
 
-import zlib
+import enum
+import itertools
+import traceback
+import weakref
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.ranks.process_world import FLAG, STEP, ProcessWorld
-from moe_placement.runtime.ranks.world import RankError, Step, digest
-from moe_placement.runtime.records.open_window import Call, OpenWindow
-from moe_placement.runtime.routing.dispatch import Dispatcher
-from moe_placement.runtime.weights.rank_experts import LocalExperts
+from moe_placement.runtime.ranks.roll_call import ANY_KEY
+from moe_placement.runtime.ranks.timing import Stopwatch, is_capturing, on_device
+from moe_placement.runtime.ranks.world import RankError, Step, World, digest
+from moe_placement.runtime.records.timings import Call
+from moe_placement.runtime.routing.dispatch import Dispatcher, ServedPass
+from moe_placement.runtime.routing.padding import Padding
+from moe_placement.runtime.routing.routes import RoutedLayer, Routes
+from moe_placement.runtime.routing.slot_table import local_slots
+from moe_placement.runtime.routing.static import static_tensor
+from moe_placement.runtime.routing.tally import Choices
 
-_BITS = np.arange(32)
+_COUNTED, _UNTIMED = 1, 2  # flags that the ranks exchange at the end of a pass
+
+_dispatchers: weakref.WeakValueDictionary[int, SharedBatch] = weakref.WeakValueDictionary()
+_handles = itertools.count()
 
 
-class SharedBatchDispatcher(Dispatcher):
-    def __init__(
-        self, world: ProcessWorld, shards: LocalExperts, window: OpenWindow, split: str
-    ) -> None:
-        super().__init__(shards, window, split)
-        self._world = world
-        # Of the pass so far. Each checksum covers the earlier layers too, so the last is enough.
-        self._checksum, self._counted = 0, False
-        self._summed_bits: Tensor | None = None
+class _Agreement(enum.Enum):
+    """What the other ranks know of the pass under way."""
 
-    def __call__(
+    NOTHING = enum.auto()
+    BEGUN = enum.auto()
+    SETTLED = enum.auto()  # it has ended or failed, for all of them
+
+
+class SharedBatch(Dispatcher):
+    def __init__(self, world: World, routes: Routes) -> None:
+        super().__init__(routes)
+        self._world, self._is_distributed = world, world.kind == "distributed"
+        self._layout = ranks, width = routes.placement.slots.shape[1:]
+        seen_by = local_slots(ranks, width)
+        self._seen_by = {
+            rank: static_tensor(seen_by[rank].shape, world.device).copy_(
+                routes.upload(seen_by[rank])
+            )
+            for rank in world.devices
+        }
+        self._handle = next(_handles)
+        _dispatchers[self._handle] = self
+        self._failure: Exception | None = None  # held back until the end of the pass
+        self._reset()
+
+    def begin_pass(self) -> None:
+        """The ranks meet at the first all-reduce, when the shape of its tensor is known."""
+
+    def require_capturable(self) -> None:
+        if len(set(self._world.devices.values())) > 1:
+            raise RuntimeError("a graph cannot span several devices: use torchrun and shared_batch")
+
+    def serve(
         self,
-        layer: int,
+        layer: RoutedLayer,
         rows: Tensor,
         ids: Tensor,
         weights: Tensor,
-        mask: Tensor | None,
-        count: bool,
+        padding: Padding | None,
     ) -> Tensor:
-        world, arrival = self._world, None
-        if self._summed_bits is None:
-            # Once a pass, because an all-reduce of unequal tensors can abort the process. The
-            # headers travel while the experts compute.
-            key = digest(layer, rows.shape, rows.dtype)
-            arrival = world.post_headers(world.new_headers(Step.LAYER, key, count))
+        if torch.compiler.is_compiling() or is_capturing():
+            return self._serve_in_graph(layer, rows, ids, weights, padding)
         try:
-            output = self._own_share(layer, rows, ids, weights, mask)
-        finally:
-            if arrival:
-                self._counted = _any_flag(arrival())
-        summed = torch.cat([output.flatten(), torch.from_numpy(self._bits()).to(output)])
-        world.all_reduce(summed)
-        output, self._summed_bits = summed.split([output.numel(), len(_BITS)])
-        return output.view(rows.shape)
-
-    def end_pass(self, counted: bool) -> bool:
-        summed, bits = self._summed_bits, self._bits()
-        self._summed_bits, self._checksum = None, 0
-        if summed is None:  # no MoE layer ran
-            return False
-        # Low precision may stop counting at 256, but never takes a sum back to zero.
-        sums = summed.float().cpu().numpy()
-        if (sums[bits == 0] > 0).any() or (sums[bits == 1] < min(self._world.size, 256)).any():
-            raise RankError(
-                "the ranks routed a shared batch differently: it must be the same on all"
-            )
-        return self._counted
-
-    def abandon_pass(self) -> None:
-        super().abandon_pass()
-        self._summed_bits, self._checksum = None, 0
-
-    def follow(self) -> bool | None:
-        _any_flag(self._world.swap_headers(self._world.new_headers(Step.IDLE)))
-        return None
-
-    def _own_share(
-        self, layer: int, rows: Tensor, ids: Tensor, weights: Tensor, mask: Tensor | None
-    ) -> Tensor:
-        # Tallied even if paused here: the pass counts if any rank says so.
-        host_ids, tally = self._to_host(ids, mask, count=True)
-        self._checksum = zlib.crc32(host_ids.tobytes(), self._checksum)
-        rank, routes = self._world.rank, self._route(layer, host_ids)
-        slots, mine = np.full(host_ids.shape, routes.slot_counts.shape[1]), routes.rows_of(rank)
-        slots[routes.tokens[mine]] = routes.slots[mine]
-        on_device, calls = torch.from_numpy(slots).to(rows.device), list[Call]()
-        shard = self._shards[layer][rank]
-        output = self._compute(shard, rows, on_device, weights, routes.slot_counts[rank], calls)
-        self._window.add_call(layer, tally, calls)
+            output = self._own_share(layer, rows, ids, weights, padding)
+        except Exception as error:
+            if not self._is_distributed or self._agreement is _Agreement.NOTHING:
+                raise
+            # The others are in the all-reduce, or will be. Keep them company to the end of the
+            # pass, where all raise. The frames hold tensors, and memory may be what ran out.
+            traceback.clear_frames(error.__traceback__)
+            self._failure = self._failure or error
+            output = rows.new_zeros(rows.shape)
+        self._sum_over_ranks(output)
         return output
 
-    def _bits(self) -> np.ndarray:
-        return self._checksum >> _BITS & 1
+    def end_pass(self, counted: bool) -> ServedPass:
+        if self._failure is not None:
+            raise self._failure
+        tally = self.routes.tally
+        tally.finish_pass()
+        flags = _COUNTED * counted | _UNTIMED * (self._ran_in_graph or not self._calls)
+        if self._is_distributed:
+            if self._agreement is _Agreement.NOTHING:  # a replayed graph runs no Python
+                self._announce(Step.SHARED_PASS, ANY_KEY)
+            # Had ranks routed differently, a token could have been computed twice or never.
+            flags = self._announce(Step.END_OF_PASS, tally.checksum(), flags)
+        if flags & _COUNTED:
+            tally.keep_pass()
+        served = ServedPass(bool(flags & _COUNTED), None if flags & _UNTIMED else self._calls)
+        self._reset()
+        return served
+
+    def fail_pass(self) -> None:
+        if self._agreement is not _Agreement.SETTLED:
+            self._world.announce_failure()
+        self._reset()
+        self.routes.tally.finish_pass()
+        self.routes.restart()
+
+    def _serve_in_graph(
+        self,
+        layer: RoutedLayer,
+        rows: Tensor,
+        ids: Tensor,
+        weights: Tensor,
+        padding: Padding | None,
+    ) -> Tensor:
+        choices = self._count(layer, ids, padding)
+        slots = layer.table.assign(choices.ids, layer.table.even_quotas(choices.counts))
+        inputs = self._inputs(layer, rows, slots.view(ids.shape), weights)
+        shares = [layer.experts[rank].compute_masked(*inputs[rank]) for rank in inputs]
+        output = _total(shares, rows)
+        if self._is_distributed:
+            _sum_in_graph(output, self._handle)
+        if torch.compiler.is_compiling():
+            self._ran_in_graph = True
+        return output
+
+    def _own_share(
+        self,
+        layer: RoutedLayer,
+        rows: Tensor,
+        ids: Tensor,
+        weights: Tensor,
+        padding: Padding | None,
+    ) -> Tensor:
+        choices = self._count(layer, ids, padding)
+        quotas, on_host = self._quotas(layer, choices, len(rows))
+        slots = layer.table.assign(choices.ids, quotas).view(ids.shape)
+        shares, stopwatches = [], []
+        # All inputs leave before any rank computes, so that real devices work at the same time.
+        for rank, inputs in self._inputs(layer, rows, slots, weights).items():
+            experts = layer.experts[rank]
+            counts = None if on_host is None else on_host[:-1].reshape(self._layout)[rank].tolist()
+            stopwatch = Stopwatch(experts.device)
+            with on_device(experts.device):  # Triton kernels run on the current device
+                if counts is None:
+                    shares.append(experts.compute_masked(*inputs))
+                else:
+                    shares.append(experts.compute(*inputs, counts))
+            stopwatches.append(stopwatch.stop())
+        first = next(iter(layer.experts)) * self._layout[1]
+        known = quotas if on_host is None else on_host
+        own = known[first : first + len(shares) * self._layout[1]]
+        self._calls.append(Call(layer.index, own, stopwatches))
+        return _total(shares, rows)
+
+    def _count(self, layer: RoutedLayer, ids: Tensor, padding: Padding | None) -> Choices:
+        choices = layer.tally.count(ids, padding)
+        if self._is_distributed:
+            layer.tally.fingerprint(choices)
+        return choices
+
+    def _quotas(
+        self, layer: RoutedLayer, choices: Choices, tokens: int
+    ) -> tuple[Tensor, np.ndarray | None]:
+        """Tokens for each slot: on the device, and on the host too if that is worth a read."""
+        routes = self.routes
+        is_large = routes.is_large(tokens, len(choices.ids) / self._world.size)
+        if routes.wants_levelling(layer, is_large):
+            levelled = routes.level(layer, choices.counts.cpu().numpy())
+            if levelled is not None:
+                return routes.upload(levelled), levelled
+        quotas = layer.table.even_quotas(choices.counts)
+        needs_counts = is_large or next(iter(layer.experts.values())).prefers_counts
+        return quotas, quotas.cpu().numpy() if needs_counts else None
+
+    def _inputs(
+        self, layer: RoutedLayer, rows: Tensor, slots: Tensor, weights: Tensor
+    ) -> dict[int, tuple[Tensor, Tensor, Tensor]]:
+        """For each rank of this process: the rows, its own slots and the weights, on its device."""
+        return {
+            rank: (
+                rows.to(experts.device),
+                self._seen_by[rank].take(slots).to(experts.device),
+                weights.to(experts.device),
+            )
+            for rank, experts in layer.experts.items()
+        }
+
+    def _sum_over_ranks(self, output: Tensor) -> None:
+        if not self._is_distributed:
+            return
+        if self._agreement is _Agreement.NOTHING and not is_capturing():
+            # Once a pass, because an all-reduce of unequal tensors can abort the process.
+            self._announce(Step.SHARED_PASS, digest(output.shape, output.dtype))
+        self._world.all_reduce(output)
+
+    def _announce(self, step: Step, key: int, flags: int = 0) -> int:
+        try:
+            flags = self._world.announce(step, key, flags)
+        except RankError:
+            self._agreement = _Agreement.SETTLED
+            raise
+        self._agreement = _Agreement.BEGUN if step == Step.SHARED_PASS else _Agreement.SETTLED
+        return flags
+
+    def _reset(self) -> None:
+        self._agreement, self._ran_in_graph = _Agreement.NOTHING, False
+        self._calls: list[Call] = []
+        self._failure = None
 
 
-def _any_flag(headers: np.ndarray) -> bool:
-    idle = headers[:, STEP] == Step.IDLE
-    if idle.any() and not idle.all():
-        raise RankError("with shared_batch every rank must run every pass, but one is draining")
-    return bool(headers[:, FLAG].any())
+@torch.library.custom_op("moe_placement::sum_over_ranks", mutates_args=["output"])
+def _sum_in_graph(output: Tensor, handle: int) -> None:
+    """An operator is opaque to torch.compile, so the graph needs no break around it."""
+    _dispatchers[handle]._sum_over_ranks(output)
+
+
+def _total(shares: list[Tensor], rows: Tensor) -> Tensor:
+    """The sum of `shares`, like `rows`. It is taken in at least single precision."""
+    if len(shares) == 1:
+        return shares[0].to(rows.device).contiguous()
+    total = rows.new_zeros(rows.shape, dtype=torch.promote_types(rows.dtype, torch.float32))
+    for share in shares:
+        total += share.to(rows.device)
+    return total.to(rows.dtype)

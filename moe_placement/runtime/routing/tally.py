@@ -2,55 +2,94 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+
+from moe_placement.runtime.routing.padding import Padding
+from moe_placement.runtime.routing.static import static_tensor
+
+# The rows of a layer's tally. Each has a column for every expert, and one for choices of none.
+_COMPUTED, _PADDING, _FINGERPRINT = range(3)
 
 
-def add_counts(counts: Tensor, ids: Tensor, mask: Tensor | None) -> None:
-    """Count `ids` [..., top_k] into `counts` [experts + 1], whose last entry takes invalid ids.
+class Choices(NamedTuple):
+    """A batch's choices in one layer. The id `experts` stands for every one that reaches none."""
 
-    `mask` [batch, positions] is 1 for real tokens; its last columns are those of this pass.
+    ids: Tensor  # [tokens * top_k]
+    counts: Tensor  # [experts + 1]
+
+
+def flat_ids(ids: Tensor, experts: int) -> Tensor:
+    """`ids` [..., top_k] as int64 [choices], with `experts` in place of each invalid one."""
+    return ids.reshape(-1).long().clamp(-1, experts) % (experts + 1)  # -1 wraps round
+
+
+class LayerTally:
+    """One layer's counts in the pass under way."""
+
+    def __init__(self, experts: int, device: torch.device, skip_padding: bool) -> None:
+        self.rows = static_tensor((3, experts + 1), device)
+        self._experts, self._skip_padding = experts, skip_padding
+
+    def count(self, ids: Tensor, padding: Padding | None) -> Choices:
+        """Tally `ids` [tokens, top_k], and return what is to be computed."""
+        tokens, device = ids.shape[0], self.rows.device
+        if self._skip_padding and padding is not None:
+            skipped = padding.certain_of(tokens)
+            ids = ids if skipped is None else ids.long().masked_fill(skipped.to(ids.device), -1)
+        flat = flat_ids(ids, self._experts).to(device)
+        counts = flat.new_zeros(self._experts + 1).scatter_add_(0, flat, torch.ones_like(flat))
+        self.rows[_COMPUTED].add_(counts)
+        padded = None if padding is None else padding.of(tokens)
+        if padded is not None:
+            each = padded.expand(ids.shape).to(device, torch.int64)
+            self.rows[_PADDING].scatter_add_(0, flat, each.reshape(-1))
+        return Choices(flat, counts)
+
+    def fingerprint(self, choices: Choices) -> None:
+        """Note which tokens chose each expert, for `Tally.checksum`."""
+        position = torch.arange(choices.ids.shape[0], device=choices.ids.device)
+        self.rows[_FINGERPRINT].scatter_add_(0, choices.ids, position * position)
+
+
+class Tally:
+    """Counts go from each layer into the `finished` pass, then into the window, then to the host.
+
+    Attributes:
+        finished: the last pass's tallies, int64 [layers, 3, experts + 1].
     """
-    invalid = counts.shape[0] - 1
-    # -1 wraps round to the last entry.
-    bins = ids.reshape(-1).clamp(-1, invalid).remainder(invalid + 1)
-    tokens = ids.numel() // ids.shape[-1]
-    if mask is None or not (0 < tokens <= mask.numel() and tokens % mask.shape[0] == 0):
-        counts.scatter_add_(0, bins.long(), torch.ones_like(bins, dtype=counts.dtype))
-        return
-    real = mask[:, -(tokens // mask.shape[0]) :, None].expand(-1, -1, ids.shape[-1])
-    counts.scatter_add_(0, bins.long(), real.reshape(-1).to(counts.device))
 
+    def __init__(self, layers: int, experts: int, device: torch.device, skip_padding: bool) -> None:
+        # Each layer has a tensor of its own: a compiled graph cannot cheaply write to many views.
+        self.layers = [LayerTally(experts, device, skip_padding) for _ in range(layers)]
+        self._rows = [layer.rows for layer in self.layers]
+        self.finished = static_tensor((layers, 3, experts + 1), device)
+        self._unread = static_tensor((layers, 3, experts + 1), device)
+        self._has_unread = False
+        factors = np.random.default_rng(0).integers(2**20, size=self.finished.shape)
+        factors[:, _PADDING] = 0  # it changes no output
+        self._factors = torch.from_numpy(factors).to(device)
 
-def mask_reader(model: nn.Module) -> Callable[[tuple[Any, ...], Mapping[str, Any]], Tensor | None]:
-    """A function from the arguments of a call of `model` to the mask that `add_counts` takes."""
-    names = list(inspect.signature(model.forward).parameters)
-    position = names.index("attention_mask") if "attention_mask" in names else len(names) + 2**31
+    def finish_pass(self) -> None:
+        torch.stack(self._rows, out=self.finished)
+        torch._foreach_zero_(self._rows)
 
-    def read(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Tensor | None:
-        return _real_tokens(
-            args[position] if position < len(args) else kwargs.get("attention_mask")
-        )
+    def checksum(self) -> int:
+        """A number that differs, all but surely, between passes that were routed differently."""
+        return int((self.finished * self._factors).sum()) % 2**62
 
-    return read
+    def keep_pass(self) -> None:
+        self._unread += self.finished
+        self._has_unread = True
 
-
-def _real_tokens(mask: Any) -> Tensor | None:
-    if isinstance(mask, dict):  # one for each kind of attention layer
-        mask = mask.get("full_attention", next(iter(mask.values()), None))
-    if not isinstance(mask, Tensor) or mask.numel() == 0:
-        return None
-    if mask.ndim == 2:
-        return (mask != 0).long()
-    if mask.ndim != 4:
-        return None
-    # With a static cache, generate() passes [batch, heads, queries, keys] instead. A real token may
-    # attend to itself, and the last query is itself the last key that it attends to.
-    allowed = mask[:, 0] == 0 if mask.is_floating_point() else mask[:, 0] != 0
-    queries, keys = (torch.arange(size, device=mask.device) for size in allowed.shape[1:])
-    own = queries + ((allowed[:, -1].any(0) * keys).max() - len(queries) + 1).clamp(min=0)
-    return allowed[:, queries, own.clamp(max=len(keys) - 1)].long()
+    def read(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Real tokens and computed ones, each [layers, experts], since the last read, if any."""
+        if not self._has_unread:
+            return None
+        rows = self._unread.cpu().numpy()[:, :, :-1].copy()
+        self._unread.zero_()
+        self._has_unread = False
+        return rows[:, _COMPUTED] - rows[:, _PADDING], rows[:, _COMPUTED]

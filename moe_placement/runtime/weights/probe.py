@@ -57,6 +57,17 @@ def check_tensors(layers: Sequence[MoeLayer]) -> None:
                 raise ValueError(f"{layer} shares {path} with {owners[id(tensor)]}: untie them")
 
 
+def check_kernels(layers: Sequence[MoeLayer]) -> None:
+    """Refuse kernels that transformers itself would not run on several GPUs of one process."""
+    for layer in layers:
+        kernel = getattr(getattr(layer.module, "config", None), "_experts_implementation", None)
+        if layer.spans_devices and "deepgemm" in str(kernel):
+            raise ValueError(
+                f"{layer} uses {kernel}, which gives wrong outputs on more than one device of a "
+                'process. Use torchrun, or model.set_experts_implementation("grouped_mm")'
+            )
+
+
 def find_row_format(layer: MoeLayer, shard: RankExperts, model: nn.Module) -> RowFormat:
     """Find by trial the width and dtype that the experts in `shard` accept."""
     tensors = list(shard.storage.tensors.values())
@@ -64,9 +75,12 @@ def find_row_format(layer: MoeLayer, shard: RankExperts, model: nn.Module) -> Ro
     stated = [getattr(layer.module, name, None) for name in ("hidden_dim", "hidden_size")]
     packed = [size * per_element for per_element in (2, 8) for size in dims]
     widths = dict.fromkeys(w for w in (*stated, *dims, *packed) if isinstance(w, int))
+    # The largest tensors tell the dtype, unless they are quantized. Their scales never do.
+    weights = [max(tensors, key=lambda tensor: tensor.numel())]
+    dense = sorted(model.parameters(), key=lambda parameter: -parameter.numel())
     dtypes = dict.fromkeys(
         tensor.dtype
-        for tensor in (*(t for t in tensors if t.ndim > 2), *model.parameters(), torch.empty(0))
+        for tensor in (*weights, *dense, torch.empty(0))
         if tensor.is_floating_point() and tensor.element_size() > 1
     )
     slots = torch.zeros((2, 1), dtype=torch.int64, device=shard.device)

@@ -20,6 +20,8 @@ from moe_placement.runtime.weights.checkpoint import Checkpoint
 from moe_placement.runtime.weights.rank_experts import RankExperts
 from moe_placement.runtime.weights.transfer import redistribute
 
+_META = torch.device("meta")
+
 
 class _Origin(NamedTuple):
     """How to put a tensor back as it was."""
@@ -34,6 +36,8 @@ class Takeover:
 
     def __init__(self, layers: Sequence[MoeLayer], world: World) -> None:
         self.layers, self._world = layers, world
+        for layer in layers:
+            layer.spans_devices = len({*world.devices.values()} | ({layer.device} - {_META})) > 1
         self.shards: list[dict[int, RankExperts]] = []
         self._origins: list[dict[str, _Origin]] = []
 

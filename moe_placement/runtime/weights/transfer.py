@@ -137,7 +137,7 @@ class Mover:
         except Exception as error:
             logger.debug("%s a move failed", stage, exc_info=True)
             problem = f"{type(error).__name__}: {error}"
-        if self._world.announce(Step.VOTE, flag=problem is not None):
+        if self._world.announce(Step.VOTE, flags=problem is not None):
             self.free_staging()  # a receive that was given up on might still write to it
             if stage == "sending":
                 self._world.recover()

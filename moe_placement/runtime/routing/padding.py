@@ -1,0 +1,65 @@
+"""Which of a pass's tokens are padding, read from its attention mask without a host sync."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class Padding:
+    """A pass's `mask`, [batch, keys] or [batch, heads, queries, keys].
+
+    `positions` is the length of the pass's sequences, if its arguments tell it.
+    """
+
+    def __init__(self, mask: Tensor, positions: int | None) -> None:
+        self._positions = positions
+        if mask.ndim == 2:
+            self._padding = self._unread = mask == 0
+            return
+        # With a static cache, generate() passes the second form. A real token may attend to
+        # itself, and the last query is itself the last key that it attends to.
+        allowed = mask[:, 0] == 0 if mask.is_floating_point() else mask[:, 0] != 0
+        queries, keys = (torch.arange(size, device=mask.device) for size in allowed.shape[1:])
+        own = queries + ((allowed[:, -1].any(0) * keys).max() - len(queries) + 1).clamp(min=0)
+        self._padding = ~allowed[:, queries, own.clamp(max=len(keys) - 1)]
+        self._unread = self._padding & ~allowed.any(2)
+
+    def of(self, tokens: int) -> Tensor | None:
+        """Whether each of a layer's `tokens` is padding, [tokens, 1]. None if they do not fit."""
+        return _last_columns(self._padding, tokens)
+
+    def certain_of(self, tokens: int) -> Tensor | None:
+        """`of`, but only where there is no doubt, since a mistake would change the outputs."""
+        fits = self._positions is None or tokens == self._positions * self._unread.shape[0]
+        return _last_columns(self._unread, tokens) if fits else None
+
+
+class PaddingReader:
+    """Finds the Padding in the arguments of a call of `model`."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self._names = list(inspect.signature(model.forward).parameters)
+
+    def read(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Padding | None:
+        given = {**dict(zip(self._names, args, strict=False)), **kwargs}
+        mask = given.get("attention_mask")
+        if isinstance(mask, dict):  # one for each kind of attention layer
+            mask = mask.get("full_attention", next(iter(mask.values()), None))
+        if not isinstance(mask, Tensor) or mask.numel() == 0 or mask.ndim not in (2, 4):
+            return None
+        inputs = given.get("input_ids")
+        inputs = given.get("inputs_embeds") if inputs is None else inputs
+        return Padding(mask, inputs.shape[1] if inputs is not None and inputs.ndim > 1 else None)
+
+
+def _last_columns(flags: Tensor, tokens: int) -> Tensor | None:
+    """With a cache, a pass's tokens are the last columns of `flags` [batch, positions]."""
+    batch = flags.shape[0]
+    if not (0 < tokens <= flags.numel() and tokens % batch == 0):
+        return None
+    return flags[:, -(tokens // batch) :].reshape(-1, 1)
