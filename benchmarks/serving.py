@@ -32,6 +32,7 @@ def main() -> int:
     )
     parser.add_argument("--trace", type=Path, help="recorded top-k choices, for the `routing` part")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--case", default="", help="only throughput cases with this in their name")
     parser.add_argument("--width", type=int, default=512, help="the model's hidden size")
     parser.add_argument("--split", choices=("auto", "even", "level"), default="auto")
     args = parser.parse_args()
@@ -53,7 +54,7 @@ def main() -> int:
     if "transfer" in args.only:
         show(overheads.transferring(device, args.width))
     if "throughput" in args.only:
-        show(throughput.measure(device, args.width, args.split))
+        show(throughput.measure(device, args.width, args.split, args.case))
     leads = dist.get_rank() == 0
     dist.destroy_process_group()
     if leads and "watch" in args.only:

@@ -18,7 +18,7 @@ from transformers.distributed.expert_parallel import apply_expert_parallelism
 import moe_placement as mp
 from benchmarks.common import Routing, Row, qwen, ratio, timed
 
-PHASES, TOP_K, PER_RANK = 4, 2, 8
+PHASES = 4
 
 
 class Case(NamedTuple):
@@ -29,18 +29,22 @@ class Case(NamedTuple):
     interval: int
     passes_per_phase: int
     target: str
+    experts_per_rank: int = 8
+    top_k: int = 2
+    width: int | None = None  # or else the command's
 
 
 CASES = (
     Case("shifting routing, prefill", 2, (8, 128), 0.75, 4, 48, "at least 1.25"),
     Case("uniform routing, prefill", 2, (8, 128), None, 16, 24, "at least 0.97"),
     Case("uniform routing, decode", 6, (16, 1), None, 16, 48, "at least 0.97"),
+    Case("tiny experts, decode", 12, (8, 1), None, 16, 48, "at least 0.97", 32, 8, 32),
 )
 BLOCK = 4  # passes before the other side takes its turn
 
 
-def measure(device: torch.device, width: int, split: str) -> Iterator[Row]:
-    for case in CASES:
+def measure(device: torch.device, width: int, split: str, names: str = "") -> Iterator[Row]:
+    for case in (case for case in CASES if names in case.name):
         for shared in (False, True):
             with tempfile.TemporaryDirectory() as folder:
                 log = Path(folder, "run.jsonl")
@@ -74,7 +78,8 @@ def _race(
 ) -> tuple[list[float], list[float]]:
     """Seconds per block of passes, for transformers and for us, taking turns on the same inputs."""
     ranks = dist.get_world_size()
-    peer, model = (qwen(device, width, PER_RANK * ranks, TOP_K, case.layers) for _ in range(2))
+    per_rank, top_k, width = case.experts_per_rank, case.top_k, case.width or width
+    peer, model = (qwen(device, width, per_rank * ranks, top_k, case.layers) for _ in range(2))
     _shard_as_transformers_does(peer, device, shared)
     runtime = mp.attach(
         model, spare_slots=ranks, interval=case.interval, shared_batch=shared, split=split, log=log
@@ -89,9 +94,9 @@ def _race(
         if case.hot_share:
             share[:] = (1 - case.hot_share) / (ranks - 1)
             share[phase % ranks] = case.hot_share
-        owners = rng.choice(ranks, (case.layers, tokens.numel(), TOP_K), p=share)
-        within = rng.random((case.layers, tokens.numel(), PER_RANK)).argsort()[..., :TOP_K]
-        return torch.from_numpy(owners * PER_RANK + within).to(device)
+        owners = rng.choice(ranks, (case.layers, tokens.numel(), top_k), p=share)
+        within = rng.random((case.layers, tokens.numel(), per_rank)).argsort()[..., :top_k]
+        return torch.from_numpy(owners * per_rank + within).to(device)
 
     def serve(served: Any, block: list[torch.Tensor]) -> torch.Tensor:
         for routing.ids in block:
