@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test test-slow test-gpu lint test-engines benchmark
+.PHONY: demo test test-slow test-oldest test-gpu lint test-engines benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/serve.py
@@ -12,6 +12,13 @@ test: $(INSTALLED)
 
 test-slow: $(INSTALLED)
 	$(BIN)/python -m pytest -q -m slow --timeout 1800
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet -e . torch==2.6.0 transformers==5.0.0 \
+		accelerate pytest pytest-timeout
+	.venv-oldest/bin/python -m pytest -q tests/runtime/test_families.py \
+		tests/runtime/test_checkpoints.py tests/runtime/test_distributed.py -k "not taking_over"
 
 test-gpu: $(INSTALLED)
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('PyTorch sees no GPU')"

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
+
+logger = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -13,6 +17,27 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # engine must reach the same plan. NumPy's error model drops the checks that stop vectorization.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+
+
+class _CompileNotice(event.Listener):
+    """Says once why the program stands still. Loading a kernel from the cache raises no event."""
+
+    has_spoken = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__
+        if not self.has_spoken and module.startswith(f"{__package__}."):
+            self.has_spoken = True
+            logger.warning(
+                "compiling moe_placement's planner, which can take a minute. The result is kept on "
+                "disk for later runs; if the package's folder is read-only, set NUMBA_CACHE_DIR"
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def kernel(function: Function) -> Function:

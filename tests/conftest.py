@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 # Set before torch or transformers is imported, and inherited by every process that a test starts.
 os.environ.update(
@@ -7,4 +8,5 @@ os.environ.update(
     MASTER_ADDR="127.0.0.1",
     OMP_NUM_THREADS="1",
     OPENBLAS_NUM_THREADS="1",
+    PYTHONPATH=os.pathsep.join(filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")])),
 )

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import logging
-from collections.abc import Sequence
+import os
 from typing import Any
 
 import torch
@@ -19,15 +20,17 @@ from moe_placement.policies import Policy
 from moe_placement.runtime.control.first_placement import plan_start
 from moe_placement.runtime.control.settings import Settings
 from moe_placement.runtime.model.discovery import Adapters, find_layers
-from moe_placement.runtime.model.layers import MoeLayer
-from moe_placement.runtime.model.modules import get_tensor, uncompiled
+from moe_placement.runtime.model.modules import uncompiled
 from moe_placement.runtime.model.patches import require_unclaimed
+from moe_placement.runtime.model.snapshot import undone_on_error
+from moe_placement.runtime.model.surroundings import finish_decompressing
 from moe_placement.runtime.ranks.opening import Devices, in_agreement, is_launched, open_world
-from moe_placement.runtime.ranks.world import World, digest
+from moe_placement.runtime.ranks.world import digest
 from moe_placement.runtime.serving import Runtime
-from moe_placement.runtime.weights import probe
+from moe_placement.runtime.weights.admission import admit, require_one_sequence
 from moe_placement.runtime.weights.checkpoint import Checkpoint
-from moe_placement.runtime.weights.takeover import Takeover, expert_mesh
+from moe_placement.runtime.weights.sharding import Ranks, settle_ranks
+from moe_placement.runtime.weights.takeover import Takeover
 from moe_placement.runtime.wiring import Outputs, wire
 
 logger = logging.getLogger(__name__)
@@ -49,9 +52,12 @@ def attach(
     metrics: Any = None,
     placement: Placement | PathLike | None = None,
     state: PathLike | None = None,
+    autosave: PathLike | None = None,
+    autosave_seconds: float = 60.0,
     checkpoint: PathLike | None = None,
     adapter: Adapters = None,
     shared_batch: bool | None = None,
+    lend: bool | None = None,
     split: str | None = None,
     skip_padding: bool = False,
     stall_budget: float | None = None,
@@ -81,9 +87,14 @@ def attach(
         metrics: True for Prometheus's default registry, or a CollectorRegistry.
         placement: the placement to start from, or a file of one.
         state: a file from `runtime.save`, to go on from.
+        autosave: a file to keep the state in. If it exists the run goes on from it, rather than
+            from `state` or `placement`.
+        autosave_seconds: the least time between two writes of it.
         checkpoint: safetensors weights for a model on the meta device.
         adapter: an ExpertsAdapter, or several, for hand-written blocks.
-        shared_batch: whether all processes run the same batch (no, unless transformers sharded it).
+        shared_batch: whether all processes run the same batch (only under tensor parallelism).
+        lend: whether a thread lends this rank's experts while its script is busy elsewhere (only
+            on the CPU, because under NCCL that can deadlock with the script's own collectives).
         split: how replicas share a batch: "even", "level", or "auto" for whichever is faster.
         skip_padding: send no padding to the experts. Outputs at real positions stay the same.
         stall_budget: modelled seconds of copying between two passes (0.05).
@@ -97,52 +108,65 @@ def attach(
     model = uncompiled(model)
     require_unclaimed(model)
     layers = find_layers(model, adapter)
-    mesh = expert_mesh(layers)
-    if mesh is not None:
-        if devices is not None or group not in (None, mesh.get_group()):
-            raise ValueError("transformers has sharded this model already: omit devices and group")
-        group = mesh.get_group()
-        if shared_batch is None:
-            given["shared_batch"] = getattr(model, "_tp_size", None) == mesh.size()
-    if state is not None and devices is None and not is_launched():
-        earlier = read_state(state)
-        devices = (
-            earlier.placement.num_ranks if earlier.settings.get("devices") == "simulated" else None
-        )
+    ranks = Ranks(group, shared_batch)
+    group, given["shared_batch"] = settle_ranks(model, layers, ranks, devices is not None)
+    if devices is None and not is_launched():
+        devices = _simulated_before(_state_to_resume(state, autosave))
     world = open_world(
         model, [layer.device for layer in layers], devices, group, seconds("timeout", timeout)
     )
 
-    takeover, first = Takeover(layers, world), None
-    try:
-        with torch.no_grad():
-            with in_agreement(world) as description:
-                description |= Settings.resolve(given, None, world.size).as_json()
-                description |= _describe_start(spare_slots, placement, state)
-                description |= _check_model(model, layers, world, checkpoint is not None)
-                if skip_padding:
-                    _require_one_sequence(model)
-                outputs = Outputs.checked(log, trace, metrics)
-                source = None if checkpoint is None else Checkpoint(checkpoint, model, layers)
-                saved = read_state(state) if state is not None and world.leads else None
-                settings, start = Settings.resolve(given, saved, world.size), None
-                if world.leads:
-                    start = plan_start(layers, world.size, spare_slots, placement, saved, settings)
-            settings = settings.following(world.share(settings.as_json()))
-            first = Placement(world.share(start and start.placement.slots.tolist()))
-            with in_agreement(world):
-                if source is not None:
-                    source.load_dense(next(iter(world.devices.values())))
-                takeover.take(first, source)
-            planner = start.planner if start else None
-            parts = wire(model, takeover, world, settings, first, planner, saved, outputs)
-    except BaseException:
-        if first is not None and world.kind != "distributed":
-            takeover.restore(first)
-        raise
+    with torch.no_grad(), contextlib.ExitStack() as on_error:
+        with in_agreement(world) as description:
+            description |= Settings.resolve(given, None, world.size).as_json()
+            description |= _describe_start(spare_slots, placement, state)
+            outputs, source = Outputs.checked(log, trace, metrics, autosave), None
+            if checkpoint is not None:
+                on_error.enter_context(undone_on_error(model))
+                source = Checkpoint(checkpoint, model)
+                layers = find_layers(model, adapter)  # quantized modules may have come in
+            description |= admit(model, layers, world, source is not None)
+            if skip_padding:
+                require_one_sequence(model)
+            saved = start = None
+            if world.leads and (resumed := _state_to_resume(state, autosave)) is not None:
+                saved, placement = read_state(resumed), placement if resumed is state else None
+            settings = Settings.resolve(given, saved, world.size)
+            if world.leads:
+                start = plan_start(layers, world.size, spare_slots, placement, saved, settings)
+        settings = settings.following(world.share(settings.as_json()))
+        first = Placement(world.share(start and start.placement.slots.tolist()))
+
+        with in_agreement(world):
+            if source is None and finish_decompressing(model):
+                layers = find_layers(model, adapter)
+                admit(model, layers, world, False)
+            takeover = Takeover(layers, world)
+            if source is not None:
+                source.load_dense(layers, world.device)
+            else:
+                on_error.enter_context(takeover.undone_on_error(first))
+            takeover.take(first, source)
+            if source is not None:
+                source.finish()
+        planner = start.planner if start else None
+        parts = wire(model, takeover, world, settings, first, planner, saved, outputs)
     if world.leads:
         logger.info("serving %r on %s devices, policy %s", first, world.kind, settings.policy_name)
-    return Runtime(model, takeover, world, *parts)
+    lends = world.device.type == "cpu" if lend is None else lend
+    return Runtime(model, takeover, world, *parts, lends and not settings.shared_batch)
+
+
+def _state_to_resume(state: PathLike | None, autosave: PathLike | None) -> PathLike | None:
+    return autosave if autosave is not None and os.path.exists(autosave) else state
+
+
+def _simulated_before(state: PathLike | None) -> int | None:
+    """The number of simulated devices that a saved run had."""
+    saved = None if state is None else read_state(state)
+    if saved is None or saved.settings.get("devices") != "simulated":
+        return None
+    return saved.placement.num_ranks
 
 
 def _describe_start(
@@ -154,45 +178,3 @@ def _describe_start(
     else:
         start = "a placement file" if placement else "saved state" if state else "experts in order"
     return {"spare_slots": str(spare_slots), "where to start": start}
-
-
-def _require_one_sequence(model: nn.Module) -> None:
-    if getattr(getattr(model, "config", None), "is_encoder_decoder", False):
-        raise ValueError(
-            "skip_padding cannot serve an encoder-decoder model, whose attention_mask says nothing "
-            "of the decoder's tokens: leave it off"
-        )
-
-
-def _check_model(
-    model: nn.Module, layers: Sequence[MoeLayer], world: World, has_checkpoint: bool
-) -> dict[str, Any]:
-    """Refuse what cannot be served; returns what must be the same on every rank."""
-    probe.check_tensors(layers)
-    probe.check_kernels(layers)
-    description: dict[str, Any] = {"the number of MoE layers": len(layers)}
-    for layer in layers:
-        tensors = {path: get_tensor(layer.module, path) for path in layer.paths()}
-        device = next(iter(tensors.values())).device
-        if (device.type == "meta") != has_checkpoint:
-            raise ValueError(
-                f"{layer} is on {device}: checkpoint= is for a model on the meta device, and such "
-                "a model needs it. Offloaded experts cannot be served"
-            )
-        if (
-            world.kind == "distributed"
-            and not has_checkpoint
-            and device not in world.devices.values()
-        ):
-            raise ValueError(
-                f"{layer} is on {device}, but this process serves from {world.device}. Under "
-                'torchrun load the model onto one device, not with device_map="auto"'
-            )
-        for path, tensor in tensors.items():
-            description[f"{layer.name}.{path}"] = f"{list(tensor.shape)} {tensor.dtype}"
-        if not has_checkpoint and expert_mesh([layer]) is None:
-            probe.check_outputs(layer, model)
-            corners = [t[(-1,) * t.ndim].item() for t in tensors.values()]
-            layouts = [t.stride() for t in tensors.values()]
-            description[f"the weights of {layer.name} (by checksum)"] = digest(corners, layouts)
-    return description

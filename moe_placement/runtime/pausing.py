@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 
 class Pausable(ABC):
     """`lock` is held during each pass, so a pause never begins or ends inside one."""
 
-    def __init__(self, lock: threading.RLock) -> None:
+    def __init__(self, lock: contextlib.AbstractContextManager[Any]) -> None:
         self._lock, self._pauses = lock, 0
 
     @contextlib.contextmanager

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,30 +16,52 @@ from moe_placement.formats.saved_state import write_state
 from moe_placement.placement import Placement, require_same_layout
 from moe_placement.runtime.control.balancer import Balancer
 from moe_placement.runtime.control.passes import Passes
+from moe_placement.runtime.control.standby import Standby
+from moe_placement.runtime.model.continuous_batching import follow_continuous_batching
+from moe_placement.runtime.model.entry_points import entry_points
 from moe_placement.runtime.model.patches import Patches
 from moe_placement.runtime.pausing import Pausable
-from moe_placement.runtime.ranks.world import Step, World, digest
+from moe_placement.runtime.ranks.process_world import ProcessWorld
+from moe_placement.runtime.ranks.script_end import at_script_end
+from moe_placement.runtime.ranks.world import RankError, Step, World, digest
 from moe_placement.runtime.weights.takeover import Takeover
+
+logger = logging.getLogger(__name__)
+
+_ENDED = "the script has exited, or destroyed its process groups"
 
 
 class Runtime(Pausable):
     """Serves an attached model. Calls from several threads take turns."""
 
     def __init__(
-        self, model: nn.Module, takeover: Takeover, world: World, balancer: Balancer, passes: Passes
+        self,
+        model: nn.Module,
+        takeover: Takeover,
+        world: World,
+        balancer: Balancer,
+        passes: Passes,
+        lends: bool,
     ) -> None:
-        super().__init__(passes.lock)
+        super().__init__(passes.turns)
         self._model, self._takeover, self._world = model, takeover, world
         self._balancer, self._passes, self._attached = balancer, passes, True
 
-        self._patches = Patches()
-        self._patches.claim(model, takeover.layers)
-        self._patches.guard_weights(model, takeover.layers)
+        self._patches = patches = Patches()
+        patches.claim(model, takeover.layers)
+        patches.guard_weights(model, takeover.layers)
         for layer, routed in zip(takeover.layers, passes.layers, strict=True):
             experts = functools.partial(passes.run_experts, routed)
-            self._patches.set(layer.module, "forward", layer.forward_through(experts))
-        self._patches.wrap_forward(model, passes.run_pass)
-        self._patches.at_exit(self._finish_alone)
+            patches.set(layer.module, layer.method, layer.forward_through(experts))
+        for entry_point in entry_points(model, takeover.layers):
+            patches.wrap_forward(entry_point, passes.around(entry_point))
+            follow_continuous_batching(patches, entry_point, self.paused, allows_graphs=False)
+        if isinstance(world, ProcessWorld):
+            self._standby = Standby(world, passes, lends)
+            patches.on_undo(self._standby.stop)
+            patches.on_undo(at_script_end(self._leave, world.uses))
+        else:
+            patches.at_exit(self._finish_alone)
 
     @property
     def placement(self) -> Placement:
@@ -77,7 +100,7 @@ class Runtime(Pausable):
                 raise failure
 
     def drain(self) -> None:
-        """Serve this rank's experts to the other ranks, until all of them have called this."""
+        """Serve this rank's experts to the other ranks, until all have called this or finished."""
         with self._between_passes():
             self._passes.drain()
 
@@ -129,3 +152,32 @@ class Runtime(Pausable):
 
     def _finish_alone(self) -> None:
         self._balancer.finish(together=False)
+
+    def _leave(self, is_clean: bool) -> None:
+        """The script has finished. Unless it failed, the other ranks may still need this one."""
+        if not is_clean:
+            self._standby.stop()
+            self._world.mark_broken(_ENDED)
+            self._finish_alone()
+            return
+        with self._lock:
+            self._standby.stop()
+            together = False
+            try:
+                together = self._lend_until_all_leave()
+            finally:
+                self._balancer.finish(together=together)
+                self._world.mark_broken(_ENDED)
+                self._world.close()
+
+    def _lend_until_all_leave(self) -> bool:
+        if self._world.is_broken:
+            return False
+        logger.info("this rank has finished, and lends its experts until the others have too")
+        try:
+            while self._passes.answer_roll_call(Step.LEAVING) != {Step.LEAVING}:
+                pass
+        except RankError as error:
+            logger.warning("%s", error)
+            return False
+        return True

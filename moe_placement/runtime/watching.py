@@ -20,12 +20,16 @@ from torch import Tensor, nn
 from moe_placement._checks import whole_number
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.trace_files.native import TraceWriter
+from moe_placement.runtime.model.continuous_batching import follow_continuous_batching
 from moe_placement.runtime.model.discovery import Adapters, find_layers, layer_numbers
+from moe_placement.runtime.model.entry_points import entry_points
 from moe_placement.runtime.model.modules import uncompiled
 from moe_placement.runtime.model.patches import Patches, require_unclaimed
+from moe_placement.runtime.model.surroundings import finish_decompressing
 from moe_placement.runtime.pausing import Pausable
 from moe_placement.runtime.ranks.timing import is_capturing
 from moe_placement.runtime.records.recorder import ErrorLog
+from moe_placement.runtime.records.silence import SilenceCheck
 from moe_placement.runtime.routing.padding import Padding, PaddingReader
 from moe_placement.runtime.routing.window_tally import WindowTally
 
@@ -58,7 +62,7 @@ class Watcher(Pausable):
         if trace is not None:
             self._writer = TraceWriter(_for_this_rank(Path(trace)), layer_numbers(layers), experts)
         self._read_counts = np.zeros((len(layers), experts), dtype=np.int64)
-        self._errors, self._reader = ErrorLog(), PaddingReader(model)
+        self._errors, self._silence = ErrorLog(), SilenceCheck([layer.name for layer in layers])
         self._in_pass = False
         self._padding: Padding | None = None
         # The open window's passes that Python saw. Once a pass has been captured in a graph, the
@@ -68,12 +72,15 @@ class Watcher(Pausable):
         self._handle = next(_handles)
         _watchers[self._handle] = self
 
+        finish_decompressing(model)
         self._patches = Patches()
         self._patches.claim(model, layers)
         for index, layer in enumerate(layers):
-            module, forward = layer.observer(functools.partial(self._count, index))
-            self._patches.set(module, "forward", forward)
-        self._patches.wrap_forward(model, self._run_pass)
+            self._patches.set(*layer.observer(functools.partial(self._count, index)))
+        for entry_point in entry_points(model, layers):
+            run_pass = functools.partial(self._run_pass, PaddingReader(entry_point))
+            self._patches.wrap_forward(entry_point, run_pass)
+            follow_continuous_batching(self._patches, entry_point, self.paused, allows_graphs=True)
         self._patches.after_moving(model, self._follow_model)
         self._patches.at_exit(self.detach)
 
@@ -125,13 +132,17 @@ class Watcher(Pausable):
             tally.set_counting(counting)
 
     def _run_pass(
-        self, forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+        self,
+        reader: PaddingReader,
+        forward: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
     ) -> Any:
         compiling = torch.compiler.is_compiling()
         with contextlib.nullcontext() if compiling else self._lock:
-            if self._in_pass:  # the model calls itself
+            if self._in_pass:  # one entry point has called another
                 return forward(*args, **kwargs)
-            self._in_pass, self._padding = True, self._reader.read(args, kwargs)
+            self._in_pass, self._padding = True, reader.read(args, kwargs)
             try:
                 output = forward(*args, **kwargs)
             finally:
@@ -146,9 +157,11 @@ class Watcher(Pausable):
                 self._end_pass()
             return output
 
-    def _count(self, layer: int, ids: Tensor) -> None:
+    def _count(self, layer: int, ids: Tensor, weights: Tensor) -> None:
         if self._in_pass:
-            self._tally_of[layer].count(layer, ids, self._padding)
+            self._tally_of[layer].count(layer, ids, weights, self._padding)
+        elif not torch.compiler.is_compiling() and self._pauses == 0:
+            self._silence.note_call_outside_a_pass(layer)
 
     def _end_pass(self, state: list[Tensor] | None = None) -> None:
         if is_capturing():
@@ -170,12 +183,17 @@ class Watcher(Pausable):
         self._passes = results[0][1]
         for window in np.sum([windows for windows, _ in results], axis=0):
             self._read_counts += window
+            self._silence.check(window)
             if self._writer:
                 with self._errors.surviving("writing the trace"):
                     self._writer.append(window)
 
 
-@torch.library.custom_op("moe_placement::end_pass", mutates_args=["state"])
+@torch.library.custom_op(
+    "moe_placement::end_pass",
+    mutates_args=["state"],
+    schema="(Tensor(a!)[] state, int handle) -> ()",
+)
 def _end_compiled_pass(state: list[Tensor], handle: int) -> None:
     """An operator is opaque to torch.compile, so the count of passes stays out of the graph."""
     _watchers[handle]._end_pass(state)

@@ -23,6 +23,7 @@ from moe_placement.runtime.model.discovery import layer_numbers
 from moe_placement.runtime.ranks.opening import in_agreement
 from moe_placement.runtime.ranks.process_world import ProcessWorld
 from moe_placement.runtime.ranks.world import World
+from moe_placement.runtime.records.autosave import Autosave
 from moe_placement.runtime.records.open_window import OpenWindow
 from moe_placement.runtime.records.recorder import Recorder
 from moe_placement.runtime.routing.dispatch import Dispatcher
@@ -42,17 +43,20 @@ class Outputs(NamedTuple):
     log: PathLike | None = None
     trace: PathLike | None = None
     registry: Any = None
+    autosave: PathLike | None = None
 
     @classmethod
-    def checked(cls, log: PathLike | None, trace: PathLike | None, metrics: Any) -> Outputs:
-        paths = [os.path.realpath(path) for path in (log, trace) if path is not None]
+    def checked(
+        cls, log: PathLike | None, trace: PathLike | None, metrics: Any, autosave: PathLike | None
+    ) -> Outputs:
+        paths = [os.path.realpath(path) for path in (log, trace, autosave) if path is not None]
         if len(set(paths)) < len(paths):
-            raise ValueError("log and trace must be different files")
+            raise ValueError("log, trace and autosave must be different files")
         if metrics:
             from moe_placement.runtime.records.metrics import check_registry
 
             check_registry(metrics)
-        return cls(log, trace, metrics)
+        return cls(log, trace, metrics, autosave)
 
 
 def wire(
@@ -90,7 +94,7 @@ def wire(
         "experts": placement.num_experts,
         "slots": placement.slots.tolist(),
     }
-    log, trace, registry = outputs if world.leads else Outputs()
+    log, trace, registry, state_file = outputs if world.leads else Outputs()
     metrics = None
     if registry:
         from moe_placement.runtime.records.metrics import Metrics
@@ -98,14 +102,18 @@ def wire(
         metrics = Metrics(registry, type(model).__name__, run["layer_ids"])
     recorder = Recorder(run, log, trace, metrics)
 
+    autosave = None
+    if state_file is not None:
+        autosave = Autosave(state_file, settings.autosave_seconds, recorder.errors)
+
     leaders_fit = fit if world.leads else None
     balancer = Balancer(
-        settings, world, window, dispatcher.routes, mover, recorder, planner, leaders_fit
+        settings, world, window, dispatcher.routes, mover, recorder, planner, leaders_fit, autosave
     )
     progress = planner and (planner.controller.placement.slots.tolist(), planner.backlog_passes)
     target, passes = world.share(progress)
     balancer.resume(Placement(target), passes)
-    return balancer, Passes(model, world, dispatcher, balancer)
+    return balancer, Passes(model, world, dispatcher, balancer, recorder.silence)
 
 
 def _dispatcher(

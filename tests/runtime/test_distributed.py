@@ -125,7 +125,10 @@ def from_checkpoint(rank, folder):
     with torch.device("meta"):
         model = models.tiny()
     read, original = set(), Checkpoint._read_row
-    Checkpoint._read_row = lambda self, name, e: (read.add(e), original(self, name, e))[1]
+    Checkpoint._read_row = lambda self, name, e, layer: (
+        read.add(e),
+        original(self, name, e, layer),
+    )[1]
     runtime = mp.attach(model, checkpoint=folder)
     assert read == set(runtime.placement.slots[0, rank].tolist())
     runtime.apply(random_placement(runtime.placement, np.random.default_rng(0)))

@@ -10,7 +10,7 @@ import torch
 import transformers
 
 import moe_placement as mp
-from support import models
+from support import models, remote_code
 from support.placements import random_placement
 
 
@@ -42,7 +42,9 @@ def test_bfloat16_stays_within_its_rounding(family):
     models.assert_same_logits(model, reference, models.prompts(), atol=largest * 2**-6)
 
 
-@pytest.mark.parametrize("implementation", ["eager", "batched_mm", "grouped_mm"])
+@pytest.mark.parametrize(
+    "implementation", ["eager", "batched_mm", *["grouped_mm"] * (not models.IS_OLDEST)]
+)
 def test_each_experts_implementation(implementation):
     model, reference = models.with_reference("gpt_oss")
     model.set_experts_implementation(implementation)
@@ -84,7 +86,7 @@ class AnyConfig:
 
 def test_every_common_experts_module_in_transformers():
     classes = list(common_experts_classes())
-    assert len(classes) > 70
+    assert len(classes) > (20 if models.IS_OLDEST else 70)
     for module, name in classes:
         kind = getattr(importlib.import_module(module), name)
         code = kind.__init__.__wrapped__.__code__
@@ -101,7 +103,12 @@ def test_every_common_experts_module_in_transformers():
 
 def test_other_kinds_of_experts_are_refused_by_name():
     config = transformers.JetMoeConfig(
-        vocab_size=32, hidden_size=16, num_hidden_layers=1, kv_channels=4, intermediate_size=16
+        vocab_size=32,
+        pad_token_id=0,
+        hidden_size=16,
+        num_hidden_layers=1,
+        kv_channels=4,
+        intermediate_size=16,
     )
     with pytest.raises(ValueError, match=r"layers\.0\..*JetMoeParallelExperts.*ExpertsAdapter"):
         mp.attach(transformers.JetMoeForCausalLM(config), devices=2)
@@ -109,29 +116,9 @@ def test_other_kinds_of_experts_are_refused_by_name():
         mp.attach(torch.nn.Linear(2, 2), devices=2)
 
 
-@pytest.mark.parametrize("family", models.FAMILIES)
-def test_a_meta_model_loads_from_a_checkpoint(family, tmp_path):
-    reference = models.tiny(family)
-    reference.save_pretrained(tmp_path, max_shard_size="60KB")
-    with torch.device("meta"):
-        config = transformers.AutoConfig.from_pretrained(tmp_path)
-        model = transformers.AutoModelForCausalLM.from_config(config).eval()
-    runtime = mp.attach(model, devices=3, checkpoint=tmp_path)
-    models.assert_same_logits(model, reference, models.prompts())
-    runtime.detach()
-    models.assert_same_weights(model, reference)
-
-
-def test_a_checkpoint_must_fit_its_model(tmp_path):
-    models.tiny(num_local_experts=4).save_pretrained(tmp_path / "four")
-    models.tiny(num_hidden_layers=1).save_pretrained(tmp_path / "short")
-    for checkpoint, cause in (
-        (tmp_path / "four", r"shape \[4, 32\]"),
-        (tmp_path / "short", "no weights for model.layers.1"),
-        (tmp_path, "no .safetensors"),
-        (None, "meta device"),
-    ):
-        with torch.device("meta"):
-            model = models.tiny()
-        with pytest.raises(ValueError, match=cause):
-            mp.attach(model, devices=2, checkpoint=checkpoint)
+@pytest.mark.parametrize("block", [remote_code.ListBlock, remote_code.FlatListBlock])
+def test_the_blocks_of_deepseeks_and_kimis_remote_code(block):
+    model, reference = (remote_code.with_list_blocks(block) for _ in range(2))
+    watcher = mp.watch(reference)
+    summary = models.serve_across_moves(model, reference, devices=3)
+    assert (summary["tokens"], watcher.counts.sum()) == (3 * 2 * 3 * 21, 4 * 2 * 3 * 21)

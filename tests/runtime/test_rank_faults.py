@@ -1,5 +1,6 @@
 """What the other ranks see when one is slow, wrong, failing or dead."""
 
+import functools
 import os
 import time
 
@@ -13,6 +14,7 @@ from moe_placement.runtime.weights.rank_experts import RankExperts
 from support import faults, models
 from support.placements import random_placement
 from support.processes import everyone, on_ranks
+from support.scripts import until
 
 
 def failing_move(rank, stage):
@@ -69,8 +71,10 @@ def lost_rank(rank, how, shared, folder):
     model(*models.batch(5))
     dist.barrier()
     if rank == 0:
-        while how == "hangs" and len(list(folder.iterdir())) < 2:
-            time.sleep(0.05)
+        if how == "hangs":
+            wait = functools.partial(until, lambda: len(list(folder.iterdir())) == 2)
+            model.layers[1].register_forward_pre_hook(lambda *args: wait() and os._exit(1))
+            model(*models.batch(5))
         os._exit(1)
     with pytest.raises(RuntimeError, match="lost contact"):
         model(*models.batch(5))

@@ -13,9 +13,11 @@ from hypothesis import strategies as st
 
 import moe_placement as mp
 from moe_placement.formats.run_log import read_run_log
+from moe_placement.formats.saved_state import read_state
 from support import models
 from support.placements import random_placement
 from support.processes import start
+from support.scripts import until
 
 SETTINGS = {"devices": 4, "spare_slots": 4, "interval": 3, "seed": 2, "cost": models.COST}
 
@@ -155,3 +157,33 @@ TestServing = Serving.TestCase
 TestServing.settings = settings(
     max_examples=15, stateful_step_count=20, deadline=None, derandomize=True
 )
+
+
+@pytest.mark.parametrize("devices", [None, 2])
+def test_autosave_is_written_while_serving_and_picked_up(devices, tmp_path):
+    path, (first, second) = tmp_path / "state", models.routed_pair()
+    start = mp.Placement.contiguous(2, 8, 4, 4)
+    options = {"autosave": path, "autosave_seconds": 0, "interval": 2, "cost": models.COST}
+    runtime = mp.attach(first, devices=4, placement=start, **options)
+    inputs = models.batch(400, hot=[0, 1])
+    until(lambda: first(*inputs) is not None and read_state(path).placement != start)
+    runtime.detach()
+    resumed = mp.attach(second, devices=devices, placement=start, **options)
+    if devices is None:
+        assert resumed.placement == runtime.placement
+    loads = np.tile(np.bincount(inputs[1].ravel(), minlength=8), (2, 1))
+    assert resumed.placement.rank_loads(loads).max() < 1.15 * 800 / (devices or 4)
+    models.assert_same_rows(second, first, inputs)
+
+
+def test_autosave_neither_stops_serving_nor_overwrites_another_file(tmp_path):
+    model, reference = models.routed_pair()
+    (tmp_path / "notes").write_text("not a state")
+    with pytest.raises(ValueError, match="notes"):
+        mp.attach(model, devices=2, autosave=tmp_path / "notes")
+    assert (tmp_path / "notes").read_text() == "not a state"
+    runtime = mp.attach(model, devices=2, interval=1, autosave=tmp_path / "absent" / "state")
+    for _ in range(4):
+        models.assert_same_rows(model, reference, models.batch(9))
+    runtime.detach()
+    assert "saving the state failed" in runtime.summary()["last_error"]

@@ -2,12 +2,15 @@
 
 import copy
 
+import numpy as np
+import tokenizers
 import torch
 import transformers
 from torch import nn
 
 import moe_placement as mp
 from moe_placement.runtime.control import balancer
+from support.placements import random_placement
 
 # So that no plan lands late because the machine is busy. Tests of slow policies lower it again.
 balancer._PLAN_PATIENCE = 30
@@ -55,10 +58,20 @@ FAMILIES = {
     "deepseek_v2": _GROUPED | _LATENT,
     "deepseek_v3": _GROUPED | _LATENT,
     "glm4_moe": _GROUPED | {"head_dim": 8},
+    "dbrx": {
+        "d_model": 32,
+        "n_heads": 4,
+        "n_layers": 2,
+        "attn_config": {"kv_n_heads": 4, "clip_qkv": 8.0, "rope_theta": 1e4},
+        "ffn_config": {"ffn_hidden_size": 24, "moe_num_experts": 8, "moe_top_k": 2},
+    },
     "granitemoe": {"num_local_experts": 8, "tie_word_embeddings": True},
     "gpt_oss": {"num_local_experts": 8, "head_dim": 8, "sliding_window": 4},
     "llama4_text": {"num_local_experts": 8, "head_dim": 8, "intermediate_size_mlp": 48},
 }
+IS_OLDEST = transformers.__version__.startswith("5.0.")  # under `make test-oldest`
+if IS_OLDEST:
+    del FAMILIES["dbrx"]  # its own forward fails there
 
 
 def tiny(family="mixtral", dtype=torch.float32, seed=0, **options):
@@ -74,6 +87,22 @@ def tiny(family="mixtral", dtype=torch.float32, seed=0, **options):
 def with_reference(*args, **options):
     model = tiny(*args, **options)
     return model, copy.deepcopy(model)
+
+
+def on_meta(folder, **options):
+    with torch.device("meta"):
+        config = transformers.AutoConfig.from_pretrained(folder)
+        return transformers.AutoModelForCausalLM.from_config(config, **options).eval()
+
+
+def save_with_tokenizer(model, folder):
+    """Its words are w0, w1 and so on."""
+    words = tokenizers.models.WordLevel({f"w{index}": index for index in range(VOCABULARY)}, "w2")
+    tokenizer = tokenizers.Tokenizer(words)
+    tokenizer.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
+    wrapped = transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer, pad_token="w0")
+    wrapped.save_pretrained(folder)
+    model.save_pretrained(folder)
 
 
 def prompts(seed=0, batch=3, length=7, topic=None):
@@ -94,6 +123,20 @@ def assert_same_generation(model, reference, ids, tokens=4):
 
 def assert_same_weights(model, reference):
     torch.testing.assert_close(model.state_dict(), reference.state_dict(), atol=0, rtol=0)
+
+
+def serve_across_moves(model, reference, same_weights=True, **options):
+    """Attach, compare with `reference` on several placements, and detach. Returns the summary."""
+    runtime = mp.attach(model, spare_slots=2, interval=2, cost=COST, **options)
+    for seed in range(3):
+        assert_same_logits(model, reference, prompts(seed))
+        runtime.apply(random_placement(runtime.placement, np.random.default_rng(seed)))
+    runtime.detach()
+    assert_same_logits(model, reference, prompts())
+    if same_weights:
+        assert_same_weights(model, reference)
+    assert (runtime.summary()["passes"], runtime.summary()["errors"]) == (3, 0)
+    return runtime.summary()
 
 
 class StackedExperts(nn.Module):

@@ -2,7 +2,6 @@
 
 import inspect
 import multiprocessing
-import os
 import runpy
 import tempfile
 import time
@@ -13,8 +12,6 @@ import torch
 import torch.distributed as dist
 
 # Forking a server that has already imported everything starts a rank in a fraction of a second.
-_TESTS = str(Path(__file__).parents[1])
-os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [_TESTS, os.environ.get("PYTHONPATH")]))
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["support.preload"])
 

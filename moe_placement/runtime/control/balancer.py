@@ -6,6 +6,7 @@ both from it, so the ranks cannot disagree.
 
 from __future__ import annotations
 
+import copy
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from moe_placement.runtime.control.planner import Planner
 from moe_placement.runtime.control.settings import Settings
 from moe_placement.runtime.ranks.timing import Stopwatch
 from moe_placement.runtime.ranks.world import World
+from moe_placement.runtime.records.autosave import Autosave
 from moe_placement.runtime.records.open_window import OpenWindow
 from moe_placement.runtime.records.recorder import Recorder
 from moe_placement.runtime.records.timings import Call
@@ -59,10 +61,11 @@ class Balancer:
         recorder: Recorder,
         planner: Planner | None,
         fit: CostFit | None,
+        autosave: Autosave | None,
     ) -> None:
         self._settings, self._world, self.window = settings, world, window
         self._routes, self._mover, self._recorder = routes, mover, recorder
-        self._planner, self._fit = planner, fit
+        self._planner, self._fit, self._autosave = planner, fit, autosave
         self.held = self._target = window.placement
         self._passes_to_close = settings.interval
         self._pending: _PendingPlan | None = None
@@ -80,12 +83,15 @@ class Balancer:
         self._passes_to_close -= 1
         if self._passes_to_close == 0 or window.timings.has_many_unread:
             self._read_stopwatches()
+        was_planning = self._pending is not None
         if self._pending:
             self._land_plan(self._pending)
         if self._target is not window.placement and self._target != window.placement:
             self._move(self._settings.stall_budget / window.cost.seconds_per_copy)
         if self._passes_to_close == 0:
             self._close_window()
+        if was_planning and not self._pending and self._autosave and self._autosave.is_due:
+            self._autosave.begin_writing(copy.deepcopy(self._state()))
         if self._has_unplanned_window and not self._pending:
             self._pending, self._has_unplanned_window = _PendingPlan(), False
             if self._planner:
@@ -104,11 +110,28 @@ class Balancer:
 
     def state(self) -> SavedState | None:
         """What the leader would save now."""
-        planner, window = self._planner, self.window
-        if planner is None:
+        if self._planner is None:
             return None
-        if not planner.wait(self._settings.timeout):
+        if not self._planner.wait(self._settings.timeout):
             raise TimeoutError("the policy is still planning, so its state cannot be saved")
+        return self._state()
+
+    def finish(self, *, together: bool) -> None:
+        """Record the last, shorter window. Its times need the other ranks, if there are any."""
+        if together or self._world.kind != "distributed":
+            self._read_stopwatches()
+        if self._autosave and self._planner:
+            is_ready = self._planner.wait(_PLAN_PATIENCE)
+            self._autosave.write_last(self._state() if is_ready else None)
+        if self.window.has_entries or self._recorder.errors.unrecorded:
+            self._close_window(last=True)
+        self._recorder.close()
+        self._mover.free_staging()
+
+    def _state(self) -> SavedState:
+        """No plan may be running."""
+        planner, window = self._planner, self.window
+        assert planner is not None
         self._read_tally()
         planned = self._pending is not None and not self._pending.is_outdated
         target = planner.controller.placement if planned else self._target
@@ -122,15 +145,6 @@ class Balancer:
             unplanned_loads=planner.backlog + window.loads,
             unplanned_passes=planner.backlog_passes + window.passes,
         )
-
-    def finish(self, *, together: bool) -> None:
-        """Record the last, shorter window. Its times need the other ranks, if there are any."""
-        if together or self._world.kind != "distributed":
-            self._read_stopwatches()
-        if self.window.has_entries or self._recorder.errors.unrecorded:
-            self._close_window(last=True)
-        self._recorder.close()
-        self._mover.free_staging()
 
     def _read_tally(self) -> None:
         if counts := self._routes.tally.read():
@@ -157,7 +171,7 @@ class Balancer:
         if news["error"]:
             self._recorder.errors.report(news["error"], aloud=self._world.leads)
         if news["changes"]:
-            self._target = after_copies(self._target, [Copy(*copy) for copy in news["changes"]])
+            self._target = after_copies(self._target, [Copy(*each) for each in news["changes"]])
         self.window.cost = self._routes.cost = CostModel(**news["cost"])
 
     def _news(self, planner: Planner, plan: _PendingPlan) -> dict[str, Any]:
@@ -195,7 +209,7 @@ class Balancer:
             self._head_for(self._shown_as(self.window.placement))
             failure = error
         finally:
-            self._reroute({copy.layer for copy in made})
+            self._reroute({each.layer for each in made})
         self._book(made, time.perf_counter() - start)
         return failure
 
@@ -230,7 +244,7 @@ class Balancer:
         return keep_slots(Placement(np.sort(self.held.slots)), order)
 
     def _book(self, made: list[Copy], seconds: float) -> None:
-        copies = np.bincount([copy.layer for copy in made], minlength=self.held.num_layers)
+        copies = np.bincount([each.layer for each in made], minlength=self.held.num_layers)
         copied_bytes = int(copies @ self._mover.expert_bytes)
         self.window.add_move(self._shown_as(self._target), copies, copied_bytes, seconds)
         if self._fit and made:

@@ -7,7 +7,7 @@ or reads the clock, so it is kept out of the graph, and a pass compiles as one g
 from __future__ import annotations
 
 import contextlib
-import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,10 +15,12 @@ import torch
 from torch import Tensor, nn
 
 from moe_placement.runtime.control.balancer import Balancer
+from moe_placement.runtime.control.turns import Turns
 from moe_placement.runtime.ranks.process_world import ProcessWorld
-from moe_placement.runtime.ranks.roll_call import STEP, agreed_flags
+from moe_placement.runtime.ranks.roll_call import agreed_flags, is_void, starts_own_pass, steps_of
 from moe_placement.runtime.ranks.timing import Stopwatch, is_capturing
 from moe_placement.runtime.ranks.world import RankError, Step, World
+from moe_placement.runtime.records.silence import SilenceCheck
 from moe_placement.runtime.routing.dispatch import Dispatcher, ServedPass
 from moe_placement.runtime.routing.no_backward import refuse_backward
 from moe_placement.runtime.routing.padding import Padding, PaddingReader
@@ -29,32 +31,53 @@ class Passes:
     """Runs one pass at a time.
 
     Attributes:
-        lock: held during a pass, and by whoever acts between two.
+        turns: held during a pass, and by whoever acts between two.
         counting: whether passes are counted.
-        in_pass: whether the holder of the lock is inside the model.
+        in_pass: whether the holder of the turn is inside the model.
+        last_was_lent: whether the latest pass was made for other ranks only.
     """
 
     def __init__(
-        self, model: nn.Module, world: World, dispatcher: Dispatcher, balancer: Balancer
+        self,
+        model: nn.Module,
+        world: World,
+        dispatcher: Dispatcher,
+        balancer: Balancer,
+        silence: SilenceCheck,
     ) -> None:
-        self._model, self._world = model, world
+        self._model, self._world, self._silence = model, world, silence
         self._dispatcher, self._balancer = dispatcher, balancer
-        self.lock, self.counting, self.in_pass = threading.RLock(), True, False
+        self.turns, self.counting = Turns(), True
+        self.in_pass = self.last_was_lent = False
         self.layers = dispatcher.routes.layers
-        self._reader = PaddingReader(model)
         self._padding: Padding | None = None
         self._stopwatch = Stopwatch(world.device)
 
+    def around(self, entry_point: nn.Module) -> Callable[..., Any]:
+        """What `Patches.wrap_forward` needs to make each call of `entry_point` a pass."""
+        reader = PaddingReader(entry_point)
+
+        def run(forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            if torch.compiler.is_compiling() and self.in_pass:  # or the graph would break here
+                return forward(*args, **kwargs)
+            return self._run_pass(reader, forward, args, kwargs)
+
+        return run
+
     @torch.compiler.disable(recursive=False)
-    def run_pass(
-        self, forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    def _run_pass(
+        self,
+        reader: PaddingReader,
+        forward: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
     ) -> Any:
-        with self.lock:
-            if self.in_pass:  # the model calls itself
+        with self.turns:
+            if self.in_pass:  # one entry point has called another
                 return forward(*args, **kwargs)
             captured = self._begin()
             try:
-                output = self._forward(forward, args, kwargs)
+                output = self._forward(reader, forward, args, kwargs)
             except BaseException as error:
                 self._fail(error, captured)
                 raise
@@ -64,7 +87,7 @@ class Passes:
     def run_experts(self, layer: RoutedLayer, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
         if torch.compiler.is_compiling():
             return (self._serve if self.in_pass else self._serve_alone)(layer, rows, ids, weights)
-        with self.lock:
+        with self.turns.lock:
             return (self._serve if self.in_pass else self._serve_alone)(layer, rows, ids, weights)
 
     def after_replay(self) -> None:
@@ -74,16 +97,25 @@ class Passes:
         self._end(self.counting, replayed=True)
 
     def drain(self) -> None:
-        """Lend this rank's experts to the others' passes, until all ranks are doing this."""
-        world = self._world
-        while isinstance(world, ProcessWorld):
-            heard = world.call_roll(Step.IDLE)
-            agreed_flags(heard)
-            if (heard[:, STEP] == Step.IDLE).all():
+        """Lend this rank's experts to the others' passes, until none has any left to make."""
+        while isinstance(self._world, ProcessWorld):
+            if self.answer_roll_call(Step.IDLE) <= {Step.IDLE, Step.LEAVING}:
+                self.turns.last_contact, self.last_was_lent = time.monotonic(), False
                 return
-            self._stopwatch = Stopwatch(world.device)
+
+    def answer_roll_call(self, step: Step) -> set[Step]:
+        """Say `step`, and take part in a pass if one comes of it. Returns what the ranks said."""
+        assert isinstance(self._world, ProcessWorld)
+        heard = self._world.call_roll(step)
+        steps = steps_of(heard)
+        if starts_own_pass(steps):
+            self._stopwatch = Stopwatch(self._world.device)
             with torch.no_grad(), self.indivisibly():
                 self._between_passes(self._dispatcher.lend_pass())
+            self.last_was_lent = True
+        elif step == Step.IDLE and not is_void(steps):
+            agreed_flags(heard)
+        return steps
 
     @contextlib.contextmanager
     def indivisibly(self) -> Iterator[None]:
@@ -96,9 +128,13 @@ class Passes:
             raise
 
     def _forward(
-        self, forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+        self,
+        reader: PaddingReader,
+        forward: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
     ) -> Any:
-        self._padding = self._reader.read(args, kwargs)
+        self._padding = reader.read(args, kwargs)
         output = forward(*args, **kwargs)
         self._padding = None
         return output
@@ -115,7 +151,9 @@ class Passes:
         self, layer: RoutedLayer, rows: Tensor, ids: Tensor, weights: Tensor
     ) -> Tensor:
         """A part of the model was called directly. That makes an uncounted pass of each layer."""
-        with self.lock:
+        with self.turns:
+            if self.counting:
+                self._silence.note_call_outside_a_pass(layer.index)
             captured = self._begin()
             try:
                 output = self._serve(layer, rows, ids, weights)
@@ -173,3 +211,4 @@ class Passes:
         if served is not None and served.counted:
             self._balancer.end_pass(self._stopwatch.stop(), served.calls, replayed)
         self._stopwatch = Stopwatch(self._world.device)  # for a replay, which announces no start
+        self.turns.last_contact, self.last_was_lent = time.monotonic(), False

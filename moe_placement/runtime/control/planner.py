@@ -13,6 +13,7 @@ import numpy as np
 from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
+from moe_placement.runtime.ranks.threads import start_or_run
 
 logger = logging.getLogger(__name__)
 
@@ -50,8 +51,7 @@ class Planner:
         self.backlog, self.backlog_passes = np.zeros_like(self.backlog), 0
         self._error, self._started = None, time.monotonic()
         self._done.clear()
-        # A daemon, so that a policy that never returns cannot keep the process alive.
-        threading.Thread(target=self._step, args=arguments, name="moe-planner", daemon=True).start()
+        start_or_run("moe-planner", lambda: self._step(*arguments))
 
     def wait(self, seconds: float) -> bool:
         """Whether the step is over, after waiting about `seconds` at most."""

@@ -36,6 +36,8 @@ class Settings:
     split: str = "auto"
     shared_batch: bool = False
     skip_padding: bool = False
+    lend: bool | None = None
+    autosave_seconds: float = 60.0
     staging_bytes: int = DEFAULT_STAGING_BYTES
     verify: bool = False
     timeout: float = 300.0
@@ -43,6 +45,7 @@ class Settings:
     def __post_init__(self) -> None:
         whole_number("interval", self.interval, 1)
         whole_number("staging_bytes", self.staging_bytes, 1)
+        seconds("autosave_seconds", self.autosave_seconds, allow_zero=True)
         if self.stall_budget != math.inf:
             seconds("stall_budget", self.stall_budget, allow_zero=True)
         if self.split not in _SPLITS:

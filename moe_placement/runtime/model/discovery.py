@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import inspect
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
 from moe_placement.runtime.model.adapter import ExpertsAdapter
-from moe_placement.runtime.model.layers import (
-    EXPERT_COUNT_NAMES,
-    AdaptedBlock,
-    CommonExperts,
-    Llama4Block,
-    MoeLayer,
-)
+from moe_placement.runtime.model.kinds.adapted import AdaptedBlock
+from moe_placement.runtime.model.kinds.common import CommonExperts, FoldedExperts
+from moe_placement.runtime.model.kinds.early_granite import early_granite_adapter
+from moe_placement.runtime.model.kinds.llama4 import Llama4Block
+from moe_placement.runtime.model.kinds.mxfp4 import Mxfp4Block
+from moe_placement.runtime.model.kinds.remote_code import RemoteCodeBlock
+from moe_placement.runtime.model.layers import EXPERT_COUNT_NAMES, MoeLayer
 from moe_placement.runtime.model.modules import join, named_tensors
 
 Adapters = ExpertsAdapter | Sequence[ExpertsAdapter] | None
@@ -34,6 +35,8 @@ def find_layers(model: nn.Module, adapter: Adapters) -> list[MoeLayer]:
     adapters = [adapter] if isinstance(adapter, ExpertsAdapter) else list(adapter or ())
     if not all(isinstance(each, ExpertsAdapter) for each in adapters):
         raise TypeError("adapter must be an ExpertsAdapter, or a list of them")
+    if not adapters:
+        _require_transformers_5(model)
     layers = list(_search("", model, adapters, set()))
     for each in adapters:
         if not any(isinstance(layer.module, each.block) for layer in layers):
@@ -63,6 +66,20 @@ def layer_numbers(layers: Sequence[MoeLayer]) -> list[int]:
     return numbers if len(set(numbers)) == len(layers) else list(range(len(layers)))
 
 
+def _require_transformers_5(model: nn.Module) -> None:
+    """Before it, each family had MoE blocks of its own. Some only look like today's."""
+    version = getattr(sys.modules.get("transformers"), "__version__", "5")
+    if int(version.split(".")[0]) >= 5:
+        return
+    for name, module in model.named_modules():
+        is_theirs = type(module).__module__.startswith("transformers.models.")
+        if is_theirs and "experts" in module._modules and not _llama4(name, module):
+            raise ValueError(
+                f"{name} ({type(module).__name__}) comes from transformers {version}, but version "
+                '5 is needed: pip install --upgrade "transformers>=5"'
+            )
+
+
 def _search(
     name: str, module: nn.Module, adapters: list[ExpertsAdapter], seen: set[int]
 ) -> Iterator[MoeLayer]:
@@ -70,10 +87,11 @@ def _search(
         return
     seen.add(id(module))
     adapter = next((each for each in adapters if isinstance(module, each.block)), None)
-    if adapter:
+    if adapter := adapter or early_granite_adapter(module):
         layer: MoeLayer | None = _adapted(name, module, adapter)
     else:
-        layer = _llama4(name, module) or _common(name, module)
+        kinds = (_llama4, _mxfp4, _remote_code, _common)
+        layer = next(filter(None, (kind(name, module) for kind in kinds)), None)
     if layer is not None:
         yield layer
         return
@@ -85,12 +103,7 @@ def _search(
 
 
 def _common(name: str, module: nn.Module) -> MoeLayer | None:
-    arguments = _arguments(module)
-    if not (
-        len(arguments) == 3
-        and re.search(r"ind(ex|ices)|idx|ids|expert", arguments[1])
-        and re.search(r"weight|score|prob|gate", arguments[2])
-    ):
+    if not _takes_choices(_arguments(module)) or hasattr(module, "base_layer"):
         return None
     lists = {path: part for path, part in module.named_modules() if isinstance(part, nn.ModuleList)}
     sizes = [vars(module).get(attribute) for attribute in EXPERT_COUNT_NAMES]
@@ -105,11 +118,43 @@ def _common(name: str, module: nn.Module) -> MoeLayer | None:
     odd = any(
         t.ndim > 2 and len(t) != experts for t in module._parameters.values() if t is not None
     )
+    if not (stacked or outermost) and experts > 1:
+        matrices = {path: t for path, t in named_tensors(module) if t.ndim == 2}
+        if matrices and all(len(t) % experts == 0 for t in matrices.values()):
+            return FoldedExperts(name, module, experts, list(matrices), [])
     return (
         CommonExperts(name, module, experts, stacked, outermost)
         if (stacked or outermost) and not odd
         else None
     )
+
+
+def _takes_choices(arguments: list[str]) -> bool:
+    return bool(
+        len(arguments) == 3
+        and re.search(r"ind(ex|ices)|idx|ids|expert", arguments[1])
+        and re.search(r"weight|score|prob|gate", arguments[2])
+    )
+
+
+def _remote_code(name: str, module: nn.Module) -> MoeLayer | None:
+    experts = module._modules.get("experts")
+    methods = [method for method in ("moe_infer", "moe") if hasattr(type(module), method)]
+    if not (isinstance(experts, nn.ModuleList) and methods):
+        return None
+    if not _takes_choices(_arguments(module, methods[0])):
+        return None
+    if None in experts._modules.values():
+        raise ValueError(
+            f"{name} ({type(module).__name__}) holds only some of its experts: set config.ep_size "
+            "to 1, since attach() shards them itself"
+        )
+    return RemoteCodeBlock(name, module, methods[0])
+
+
+def _mxfp4(name: str, module: nn.Module) -> MoeLayer | None:
+    is_packed = type(module._modules.get("experts")).__name__ == "Mxfp4GptOssExperts"
+    return Mxfp4Block(name, module) if is_packed and "router" in module._modules else None
 
 
 def _llama4(name: str, module: nn.Module) -> MoeLayer | None:
@@ -157,5 +202,5 @@ def _stacked(module: nn.Module, experts: int, lists: list[str]) -> list[str]:
     return [p for p, tensor in tensors.items() if not (by_chance and tensor.ndim == 1 and "." in p)]
 
 
-def _arguments(module: nn.Module) -> list[str]:
-    return list(inspect.signature(type(module).forward).parameters)[1:]
+def _arguments(module: nn.Module, method: str = "forward") -> list[str]:
+    return list(inspect.signature(getattr(type(module), method)).parameters)[1:]

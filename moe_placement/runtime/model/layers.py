@@ -1,27 +1,32 @@
-"""The kinds of MoE layer, behind one interface."""
+"""What the runtime needs of an MoE layer, whatever its kind."""
 
 from __future__ import annotations
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from moe_placement.runtime.model.adapter import ExpertsAdapter
 from moe_placement.runtime.model.modules import get_tensor, join, named_tensors, twin
 from moe_placement.runtime.model.storage import ExpertStorage, ExpertTensors
 
 # (rows [tokens, width], ids [tokens, top_k], weights [tokens, top_k]) -> [tokens, width]
 Experts = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-# transformers' implementations that pass over a choice whose id is the number of experts.
-_SKIPPING_IMPLEMENTATIONS = ("auto", "grouped_mm", "batched_mm", "deepgemm", "sonicmoe")
+# Is told each call's ids and weights, both [..., top_k].
+OnChoices = Callable[[Tensor, Tensor], None]
 
 EXPERT_COUNT_NAMES = ("num_experts", "num_local_experts", "n_experts", "n_routed_experts")
+
+
+class Observer(NamedTuple):
+    """A replacement for a method. Not a hook, because compiled code notices no new hook."""
+
+    module: nn.Module
+    method: str
+    replacement: Callable[..., Any]
 
 
 class MoeLayer(ABC):
@@ -29,11 +34,16 @@ class MoeLayer(ABC):
 
     Attributes:
         name: the module's name in the model.
-        module: the module whose forward is replaced.
+        module: the module whose `method` is replaced.
         stacked: paths in `module` of tensors with the experts on dimension 0.
         lists: paths in `module` of ModuleLists with an entry per expert.
         spans_devices: whether this process computes the layer on several devices.
+        replaces_the_block: whether `forward_through` also stands in for the block's routing, and
+            takes a copy of the block as a second argument so that this can be checked.
+        remedy: what to tell the user if the experts fail their checks.
     """
+
+    method, replaces_the_block, remedy = "forward", False, ""
 
     def __init__(
         self, name: str, module: nn.Module, experts: int, stacked: list[str], lists: list[str]
@@ -61,8 +71,27 @@ class MoeLayer(ABC):
             (tensor.device for _, tensor in named_tensors(self.module)), torch.device("meta")
         )
 
+    def as_stack(self, stored: Tensor) -> Tensor:
+        """One of the `stacked` tensors, as [experts, ...]."""
+        return stored
+
+    def as_stored(self, stack: Tensor) -> Tensor:
+        """The reverse, for any number of experts."""
+        return stack
+
+    def bypassed_modules(self) -> dict[str, nn.Module]:
+        """The modules, by path, that are no longer called once copies of them do the work."""
+        roots = {*self.lists, *(path.split(".")[0] for path in self.stacked if "." in path)}
+        return {
+            path: module
+            for root in sorted(roots)
+            for path, module in self.module.get_submodule(root).named_modules(prefix=root)
+        }
+
     def expert_tensors(self) -> ExpertTensors:
-        tensors: dict[str, Any] = {path: get_tensor(self.module, path) for path in self.stacked}
+        tensors: dict[str, Any] = {
+            path: self.as_stack(get_tensor(self.module, path)) for path in self.stacked
+        }
         for key, paths in self.listed.items():
             tensors[key] = [get_tensor(self.module, path) for path in paths]
         return tensors
@@ -70,7 +99,7 @@ class MoeLayer(ABC):
     def view(self, storage: ExpertStorage) -> Any:
         """What `run` needs to compute with the experts in `storage`."""
         first = next(iter(storage.tensors.values()))
-        tensors = {path: storage.tensors[path] for path in self.stacked}
+        tensors = {path: self.as_stored(storage.tensors[path]) for path in self.stacked}
         for key, paths in self.listed.items():
             # Entries past the last slot are dropped below.
             tensors |= {path: storage.tensors[key][i % len(first)] for i, path in enumerate(paths)}
@@ -128,211 +157,13 @@ class MoeLayer(ABC):
 
     @abstractmethod
     def forward_through(self, experts: Experts) -> Callable[..., Any]:
-        """A forward for `module` that leaves the experts' work to `experts`."""
+        """A `method` for `module` that leaves the experts' work to `experts`."""
 
     @abstractmethod
-    def observer(self, on_ids: Callable[[Tensor], None]) -> tuple[nn.Module, Callable[..., Any]]:
-        """A module, and a forward for it that also reports each call's expert ids [..., top_k].
-
-        A forward rather than a hook, because code that is already compiled notices no new hook.
-        """
+    def observer(self, on_choices: OnChoices) -> Observer:
+        """How to leave the layer's work as it is, but report each call's choices."""
 
 
-@dataclass(frozen=True)
-class _CommonView:
-    plain: Any
-    skipping: Any  # set up as transformers' own expert parallelism does, if it is their module
-    skipping_implementations: tuple[str, ...]
-
-    @property
-    def implementation(self) -> str | None:
-        # Asked at each call, because generate() and the user may switch it.
-        return None if self.skipping is None else self.skipping.config._experts_implementation
-
-
-class CommonExperts(MoeLayer):
-    """A module called as `experts(hidden_states, top_k_index, top_k_weights)`."""
-
-    def view(self, storage: ExpertStorage) -> _CommonView:
-        plain = super().view(storage)
-        if not (hasattr(plain, "_is_expert_parallel") and hasattr(plain, "config")):
-            return _CommonView(plain, None, ())
-        skipping = super().view(storage)
-        skipping._is_expert_parallel = True
-        eager = ("eager",) if _eager_forward_skips(skipping) else ()
-        return _CommonView(plain, skipping, _SKIPPING_IMPLEMENTATIONS + eager)
-
-    def prefers_counts(self, view: Any) -> bool:
-        is_eager = view.implementation == "eager"
-        return bool(self.lists) or (is_eager and "eager" not in view.skipping_implementations)
-
-    def run(
-        self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, counts: Sequence[int]
-    ) -> Tensor:
-        return view.plain.forward(rows, slots[:, None], weights[:, None])
-
-    def run_masked(
-        self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, size: int
-    ) -> Tensor:
-        elsewhere = slots == size
-        if view.implementation in view.skipping_implementations:
-            return view.skipping.forward(rows, slots, weights.masked_fill(elsewhere, 0))
-        # Other modules know no id that means "none", so those choices go to a slot and are dropped.
-        outputs = view.plain.forward(
-            rows.repeat_interleave(slots.shape[1], dim=0),
-            slots.clamp(max=size - 1).reshape(-1, 1),
-            weights.reshape(-1, 1),
-        )
-        return outputs.unflatten(0, slots.shape).masked_fill(elsewhere[..., None], 0).sum(1)
-
-    def reference(self, original: Any, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
-        return original.forward(rows, ids, weights)
-
-    def forward_through(self, experts: Experts) -> Callable[..., Any]:
-        signature = inspect.signature(type(self.module).forward)
-
-        def forward(*args: Any, **kwargs: Any) -> Tensor:
-            if kwargs or len(args) != 3:
-                args = signature.bind(None, *args, **kwargs).args[1:]
-            # Under transformers' tensor parallelism these may be replicated DTensors.
-            hidden, ids, weights = (t.to_local() if hasattr(t, "to_local") else t for t in args)
-            if hidden.ndim == 2:
-                return experts(hidden, ids, weights)
-            flat = (tensor.flatten(0, -2) for tensor in (hidden, ids, weights))
-            return experts(*flat).reshape(hidden.shape)
-
-        return forward
-
-    def observer(self, on_ids: Callable[[Tensor], None]) -> tuple[nn.Module, Callable[..., Any]]:
-        ids_name = list(inspect.signature(type(self.module).forward).parameters)[2]
-        inner = self.module.forward
-
-        def forward(*args: Any, **kwargs: Any) -> Any:
-            on_ids(args[1] if len(args) > 1 else kwargs[ids_name])
-            return inner(*args, **kwargs)
-
-        return self.module, forward
-
-
-class Llama4Block(MoeLayer):
-    """Llama 4 weights an expert's input, not its output, and shows every token to every expert."""
-
-    def view(self, storage: ExpertStorage) -> list[nn.Module]:
-        # Its forward gives all experts equally many rows, so each slot gets a module of its own.
-        first = next(iter(storage.tensors.values()))
-        views = []
-        for slot in range(len(first)):
-            tensors = {
-                k.removeprefix("experts."): t[slot : slot + 1] for k, t in storage.tensors.items()
-            }
-            views.append(twin(self.module.get_submodule("experts"), tensors, first.device))
-            vars(views[-1])["num_experts"] = 1
-        return views
-
-    def run(
-        self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, counts: Sequence[int]
-    ) -> Tensor:
-        runs = _by_slot(rows * weights[:, None], counts)
-        return torch.cat([view[slot].forward(part) for slot, part in runs])
-
-    def reference(self, original: Any, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
-        scores = weights.new_zeros(len(rows), self.num_experts).scatter(1, ids, weights)
-        outputs = original.experts((scores.T[..., None] * rows).flatten(0, 1))
-        return outputs.view(self.num_experts, *rows.shape).sum(0)
-
-    def forward_through(self, experts: Experts) -> Callable[..., Any]:
-        block: Any = self.module
-
-        def forward(hidden_states: Tensor) -> tuple[Tensor, Tensor]:
-            rows = hidden_states.reshape(-1, hidden_states.shape[-1])
-            scores, logits = block.router(rows)
-            ids = self._chosen(logits)
-            return block.shared_expert(rows) + experts(rows, ids, scores.gather(1, ids)), logits
-
-        return forward
-
-    def observer(self, on_ids: Callable[[Tensor], None]) -> tuple[nn.Module, Callable[..., Any]]:
-        router = self.module.get_submodule("router")
-        inner = router.forward
-
-        def forward(rows: Tensor) -> tuple[Tensor, Tensor]:
-            scores, logits = inner(rows)
-            on_ids(self._chosen(logits))
-            return scores, logits
-
-        return router, forward
-
-    def _chosen(self, logits: Tensor) -> Tensor:
-        """The router's own selection, which it does not return."""
-        block: Any = self.module
-        return logits.topk(block.router.top_k, dim=1).indices
-
-
-class AdaptedBlock(MoeLayer):
-    """A hand-written block, as its adapter describes it."""
-
-    def __init__(self, adapter: ExpertsAdapter, *layer: Any) -> None:
-        super().__init__(*layer)
-        self._adapter = adapter
-
-    def prefers_counts(self, view: Any) -> bool:
-        return True
-
-    def run(
-        self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, counts: Sequence[int]
-    ) -> Tensor:
-        outputs = [self._run_one(view, slot, part) for slot, part in _by_slot(rows, counts)]
-        return torch.cat(outputs) * weights[:, None]
-
-    def reference(self, original: Any, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
-        total = torch.zeros_like(rows)
-        for expert in ids.unique().tolist():
-            if 0 <= expert < self.num_experts:
-                weight = (weights * (ids == expert)).sum(1, keepdim=True)
-                total += self._run_one(original, expert, rows) * weight
-        return total
-
-    def forward_through(
-        self, experts: Experts, block: nn.Module | None = None
-    ) -> Callable[..., Any]:
-        block, adapter = self.module if block is None else block, self._adapter
-
-        def forward(x: Tensor) -> Any:
-            rows = x.reshape(-1, x.shape[-1])
-            routed = experts(rows, *adapter.route(block, rows)).reshape(x.shape)
-            return routed if adapter.finish is None else adapter.finish(block, x, routed)
-
-        return forward
-
-    def observer(self, on_ids: Callable[[Tensor], None]) -> tuple[nn.Module, Callable[..., Any]]:
-        inner = self.module.forward
-
-        def forward(*args: Any, **kwargs: Any) -> Any:
-            x = args[0] if args else next(iter(kwargs.values()))
-            on_ids(self._adapter.route(self.module, x.reshape(-1, x.shape[-1]))[0])
-            return inner(*args, **kwargs)
-
-        return self.module, forward
-
-    def _run_one(self, block: nn.Module, index: int, rows: Tensor) -> Tensor:
-        if self._adapter.run is None:
-            return block.get_submodule(join(self.lists[0], index))(rows)
-        return self._adapter.run(block, index, rows)
-
-
-def _by_slot(rows: Tensor, counts: Sequence[int]) -> Iterator[tuple[int, Tensor]]:
+def by_slot(rows: Tensor, counts: Sequence[int]) -> Iterator[tuple[int, Tensor]]:
+    """Each slot that has any of the sorted `rows`, with its part of them."""
     return ((slot, part) for slot, part in enumerate(rows.split(list(counts))) if len(part))
-
-
-def _eager_forward_skips(experts: Any) -> bool:
-    """Whether the family's own loop passes over the id `num_experts`, as most do.
-
-    The trial has no weights, because on a GPU an index out of range would end the process.
-    """
-    weightless = twin(experts, {}, torch.device("meta"))
-    one = torch.ones((1, 1), device="cpu")
-    try:
-        eager = inspect.unwrap(type(experts).forward)
-        return not eager(weightless, one, one.long() * experts.num_experts, one).any()
-    except Exception:
-        return False

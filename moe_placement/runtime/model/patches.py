@@ -12,9 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from moe_placement.runtime.model.layers import MoeLayer
+from moe_placement.runtime.model.modules import ancestors, join
 
 _MARK = "_moe_placement"
 _ABSENT = object()
+# Inside the experts these would not reach the copies that do the work. The last four are PEFT's.
+_UNSEEN_CHANGES = (
+    "register_forward_hook",
+    "register_forward_pre_hook",
+    "enable_adapters",
+    "set_adapter",
+    "merge",
+    "unmerge",
+)
 
 
 class _Mark:
@@ -91,26 +101,31 @@ class Patches:
 
     def guard_weights(self, model: nn.Module, layers: Sequence[MoeLayer]) -> None:
         """Refuse whatever would read or change the experts' weights, which now live in slots."""
-        names = {""}
-        for layer in layers:
-            for path in layer.paths():
-                parts = f"{layer.name}.{path}".strip(".").split(".")
-                names.update(".".join(parts[:end]) for end in range(len(parts)))
-        for module in map(model.get_submodule, names):
+        holders = {
+            module: None
+            for layer in layers
+            for path in layer.paths()
+            for module in ancestors(model, join(layer.name, path))
+        }
+        for module in holders:
             self.set(module, "state_dict", _refusal("state_dict()"))
             self.set(module, "load_state_dict", _refusal("load_state_dict()"))
             self.set(module, "_apply", functools.partial(_apply_if_harmless, module))
             if hasattr(module, "save_pretrained"):
                 self.set(module, "save_pretrained", _refusal("save_pretrained()"))
+        for module in (each for layer in layers for each in layer.bypassed_modules().values()):
+            for name in filter(functools.partial(hasattr, type(module)), _UNSEEN_CHANGES):
+                self.set(module, name, _refusal(f"{name}() inside the experts"))
         # Reached when a module around `model` loads its state.
         self.set(model, "_load_from_state_dict", _refusal("load_state_dict()"))
 
 
 def _refusal(what: str) -> Callable[..., NoReturn]:
-    def refuse(*args: Any, **kwargs: Any) -> NoReturn:
-        raise RuntimeError(f"{what} is refused while the experts are in slots: detach() first")
+    return functools.partial(_refuse, what)
 
-    return refuse
+
+def _refuse(what: str, /, *args: Any, **kwargs: Any) -> NoReturn:
+    raise RuntimeError(f"{what} is refused while the experts are in slots: detach() first")
 
 
 def _apply_if_harmless(

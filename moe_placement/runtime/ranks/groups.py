@@ -9,6 +9,8 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
+from moe_placement.runtime.ranks.restarts import store_outlives_processes, unused_part_of
+
 # Ranks finish loading a large checkpoint far apart. transformers allows them as long.
 SETUP_SECONDS = 2 * 3600.0
 
@@ -28,6 +30,9 @@ class Groups:
         self._device_backend = None if backend == "undefined" else backend
         self._host_backend = "fake" if backend == "fake" else "gloo"
         self._latest_on_host: dist.ProcessGroup | None = None
+        self._store = dist.distributed_c10d._get_default_store()
+        if store_outlives_processes() and backend != "fake":
+            self._store = unused_part_of(self._store, self.members, dist.get_rank(), SETUP_SECONDS)
 
     def on_host(self, timeout: float) -> dist.ProcessGroup:
         """For tensors in host memory. It never stalls a GPU, and its timeouts raise."""
@@ -78,14 +83,16 @@ class Groups:
 
     @contextlib.contextmanager
     def _apart_from_the_others(self) -> Iterator[None]:
-        """Have `new_group` build a communicator afresh.
+        """Have `new_group` build a communicator afresh, through our own part of the store.
 
         After `init_process_group(device_id=...)` it would split the default one, which hangs unless
         every process of the job takes part.
         """
         default = dist.distributed_c10d._get_default_group()
-        bound, default.bound_device_id = default.bound_device_id, None
+        backends_and_stores = dist.distributed_c10d._world.pg_map
+        bound, (backend, store) = default.bound_device_id, backends_and_stores[default]
+        default.bound_device_id, backends_and_stores[default] = None, (backend, self._store)
         try:
             yield
         finally:
-            default.bound_device_id = bound
+            default.bound_device_id, backends_and_stores[default] = bound, (backend, store)

@@ -18,6 +18,7 @@ from torch import nn
 from moe_placement._checks import whole_number
 from moe_placement.runtime.ranks.groups import SETUP_SECONDS
 from moe_placement.runtime.ranks.process_world import ProcessWorld
+from moe_placement.runtime.ranks.restarts import store_outlives_processes, unused_part_of
 from moe_placement.runtime.ranks.world import RankError, World
 
 logger = logging.getLogger(__name__)
@@ -70,15 +71,23 @@ def _join_processes(device: torch.device | None, group: Any, timeout: float) -> 
     elif device.type == "cpu" and torch.cuda.is_available():
         logger.warning("the model is on the CPU, so it is served there although there are GPUs")
     if not dist.is_initialized():
-        backend = "nccl" if device.type == "cuda" else "gloo"
-        dist.init_process_group(backend, timeout=timedelta(seconds=max(timeout, SETUP_SECONDS)))
-        atexit.register(_leave_default_group)
+        _start_default_group("nccl" if device.type == "cuda" else "gloo", timeout)
     backend = dist.get_backend(group)
     if backend == "nccl" and device.type != "cuda":
         raise ValueError(f"NCCL needs the model on a GPU, but it is on {device}")
     if backend == "gloo" and device.type != "cpu":
         raise ValueError(f"gloo cannot send tensors from {device}: use the nccl backend")
     return ProcessWorld(group, device, timeout)
+
+
+def _start_default_group(backend: str, timeout: float) -> None:
+    seconds = max(timeout, SETUP_SECONDS)
+    patience = timedelta(seconds=seconds)
+    store, rank, size = next(dist.rendezvous("env://", timeout=patience))
+    if store_outlives_processes():
+        store = unused_part_of(store, range(size), rank, seconds)
+    dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=patience)
+    atexit.register(_leave_default_group)
 
 
 def _own_gpu() -> torch.device:

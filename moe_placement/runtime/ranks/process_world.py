@@ -10,8 +10,10 @@ from __future__ import annotations
 
 import json
 import socket
+import threading
+import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -28,7 +30,11 @@ _FEW_RANKS = 8
 
 
 class ProcessWorld(World):
-    """Until `start_serving`, ranks wait for each other as long as loading a model may take."""
+    """Until `start_serving`, ranks wait for each other as long as loading a model may take.
+
+    Attributes:
+        has_been_lent: whether any rank's standby thread has ever lent its experts.
+    """
 
     def __init__(
         self, group: dist.ProcessGroup | None, device: torch.device, timeout: float
@@ -40,6 +46,7 @@ class ProcessWorld(World):
         # Each array shares its memory with a tensor, so that a message allocates nothing.
         self._said, self._heard = np.zeros((2, self.size, roll_call.COLUMNS), dtype=np.int64)
         self._roll_tensors = torch.from_numpy(self._heard), torch.from_numpy(self._said)
+        self._roll_lock, self.has_been_lent = threading.Lock(), False
         self._message = np.zeros(_SHORT_MESSAGE, dtype=np.uint8)
         self._message_tensor = torch.from_numpy(self._message)
         self._terms = [
@@ -61,12 +68,13 @@ class ProcessWorld(World):
 
     def call_roll(self, step: Step, key: int = 0, flags: int = 0) -> np.ndarray:
         """Tell every rank this one's next step, and hear theirs: int64 [ranks, COLUMNS]."""
-        self._said[:] = step, key, flags
-        self._contact(dist.all_to_all_single, *self._roll_tensors, group=self._control)
-        return self._heard
+        with self._roll_lock:
+            self._said[:] = step, key, flags
+            self._contact(dist.all_to_all_single, *self._roll_tensors, group=self._control)
+            return self._note(self._heard.copy())
 
     def announce(self, step: Step, key: int = 0, flags: int = 0) -> int:
-        return roll_call.agreed_flags(self.call_roll(step, key, flags))
+        return self._once_all_are_there(self.call_roll(step, key, flags), step, key, flags)
 
     def begin_announcing(self, step: Step) -> Callable[[], int]:
         """`announce` in the background. The result must be called, and ends it."""
@@ -77,13 +85,13 @@ class ProcessWorld(World):
 
         def finish() -> int:
             self._contact(work.wait)
-            return roll_call.agreed_flags(self._heard)
+            return self._once_all_are_there(self._note(self._heard), step, 0, 0)
 
         return finish
 
     def announce_failure(self) -> None:
         try:
-            self.call_roll(Step.FAILED)
+            self.announce(Step.FAILED)
         except RankError:
             return  # the caller has a better error to raise
 
@@ -164,7 +172,8 @@ class ProcessWorld(World):
 
     def recover(self) -> None:
         # The old group may hold unmatched sends, which would pair up with later receives.
-        self._groups.end(self._weights, broken=True)
+        broken, self._weights = self._weights, self._tokens  # so that `uses` disowns it
+        self._groups.end(broken, broken=True)
         with on_device(self.device):
             self._weights = self._new_weights_group()
 
@@ -173,6 +182,24 @@ class ProcessWorld(World):
             for group in (self._weights, self._tokens, self._control):
                 self._groups.end(group)
         self.mark_broken("it was detached")
+        # A group's threads end with its last reference. Left until Python exits, they can abort it.
+        self._weights = self._tokens = self._control = self._groups = cast(Any, None)
+
+    def uses(self, group: dist.ProcessGroup) -> bool:
+        """Whether serving would end with `group`."""
+        return any(group is each for each in (self._tokens, self._weights, self._control))
+
+    def _note(self, heard: np.ndarray) -> np.ndarray:
+        self.has_been_lent = self.has_been_lent or Step.LENDING.value in heard[:, roll_call.STEP]
+        return heard
+
+    def _once_all_are_there(self, heard: np.ndarray, step: Step, key: int, flags: int) -> int:
+        deadline = time.monotonic() + self._patience
+        while roll_call.is_void(roll_call.steps_of(heard)):
+            if time.monotonic() > deadline:
+                raise roll_call.absent_too_long(heard, self._patience)
+            heard = self.call_roll(step, key, flags)  # the absent rank sets the pace
+        return roll_call.agreed_flags(heard)
 
     def _is_short(self, size: int) -> bool:
         """Whether to reduce `size` bytes by sending them to every rank, in a single step.

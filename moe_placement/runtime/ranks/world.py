@@ -25,6 +25,9 @@ class Step(enum.IntEnum):
     APPLY = 5
     VOTE = 6
     DETACH = 7
+    LEAVING = 8  # its script has finished: it follows the others until theirs have too
+    LENDING = 9  # its script is busy with something else, and a thread follows the others' passes
+    AWAY = 10  # the same, but the thread only shows that the rank is alive
 
 
 class RankError(RuntimeError):
@@ -55,6 +58,10 @@ class World:
         self.kind, self.size, self.devices = kind, size, devices
         self.device, self.leads = next(iter(devices.values())), 0 in devices
         self._broken: str | None = None
+
+    @property
+    def is_broken(self) -> bool:
+        return self._broken is not None
 
     def require_intact(self) -> None:
         if self._broken:

@@ -17,6 +17,7 @@ from moe_placement.formats.trace_files.native import TraceWriter
 from moe_placement.moves import changed_slots
 from moe_placement.placement import Placement
 from moe_placement.run_totals import RunTotals
+from moe_placement.runtime.records.silence import SilenceCheck
 
 if TYPE_CHECKING:
     from moe_placement.runtime.records.metrics import Metrics
@@ -57,7 +58,7 @@ class Recorder:
     def __init__(
         self, run: RunInfo, log: PathLike | None, trace: PathLike | None, metrics: Metrics | None
     ) -> None:
-        self.errors = ErrorLog()
+        self.errors, self.silence = ErrorLog(), SilenceCheck(run["layer_names"])
         self._totals, self._metrics, self._run = RunTotals(), metrics, run
         self._log: RunLogWriter | None = None
         self._trace: TraceWriter | None = None
@@ -79,6 +80,8 @@ class Recorder:
         self.errors.unrecorded = []
         self._totals.add(record)
         logger.debug("window %d: %d copies", record["window"], sum(record["copies"]))
+        if record["passes"]:
+            self.silence.check(loads)
         if self._metrics:
             self._metrics.add(record)
         if self._trace and record["passes"]:

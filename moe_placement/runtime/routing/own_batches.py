@@ -94,7 +94,7 @@ class OwnBatches(Dispatcher):
         padding: Padding | None,
     ) -> Tensor:
         form = BatchFormat(layer.index, rows.shape[1], ids.shape[1], rows.dtype, weights.dtype)
-        batch, routes = _Batch(rows, weights, layer.tally.count(ids, padding)), self.routes
+        batch, routes = _Batch(rows, weights, layer.tally.count(ids, weights, padding)), self.routes
         if routes.wants_levelling(layer, routes.is_large(len(rows), ids.numel())):
             addressed, state = None, State.TO_BE_LEVELLED
         elif (room := self._headers.room_for(form, len(rows))) is not None:

@@ -1,16 +1,36 @@
-"""Which of a pass's tokens are padding, read from its attention mask without a host sync."""
+"""Which of a pass's tokens are padding, read from its arguments without a host sync."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
 
-class Padding:
+class Padding(Protocol):
+    def of(self, tokens: int) -> Tensor | None:
+        """Whether each of a layer's `tokens` is padding, [tokens, 1]. None if they do not fit."""
+
+    def certain_of(self, tokens: int) -> Tensor | None:
+        """`of`, but only where there is no doubt, since a mistake would change the outputs."""
+
+
+class _PackedPadding:
+    """Continuous batching puts all requests in one row, and padding after the last of `ends`."""
+
+    def __init__(self, ends: Tensor, positions: int) -> None:
+        self._padding = (torch.arange(positions, device=ends.device) >= ends.max())[:, None]
+
+    def of(self, tokens: int) -> Tensor | None:
+        return self._padding if tokens == self._padding.shape[0] else None
+
+    certain_of = of
+
+
+class _MaskedPadding:
     """A pass's `mask`, [batch, keys] or [batch, heads, queries, keys].
 
     `positions` is the length of the pass's sequences, if its arguments tell it.
@@ -30,11 +50,9 @@ class Padding:
         self._unread = self._padding & ~allowed.any(2)
 
     def of(self, tokens: int) -> Tensor | None:
-        """Whether each of a layer's `tokens` is padding, [tokens, 1]. None if they do not fit."""
         return _last_columns(self._padding, tokens)
 
     def certain_of(self, tokens: int) -> Tensor | None:
-        """`of`, but only where there is no doubt, since a mistake would change the outputs."""
         fits = self._positions is None or tokens == self._positions * self._unread.shape[0]
         return _last_columns(self._unread, tokens) if fits else None
 
@@ -47,14 +65,18 @@ class PaddingReader:
 
     def read(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Padding | None:
         given = {**dict(zip(self._names, args, strict=False)), **kwargs}
+        inputs = given.get("input_ids")
+        inputs = given.get("inputs_embeds") if inputs is None else inputs
+        positions = inputs.shape[1] if isinstance(inputs, Tensor) and inputs.ndim > 1 else None
+        ends = given.get("cu_seq_lens_q")
+        if isinstance(ends, Tensor) and positions is not None:
+            return _PackedPadding(ends, positions)
         mask = given.get("attention_mask")
         if isinstance(mask, dict):  # one for each kind of attention layer
             mask = mask.get("full_attention", next(iter(mask.values()), None))
         if not isinstance(mask, Tensor) or mask.numel() == 0 or mask.ndim not in (2, 4):
             return None
-        inputs = given.get("input_ids")
-        inputs = given.get("inputs_embeds") if inputs is None else inputs
-        return Padding(mask, inputs.shape[1] if inputs is not None and inputs.ndim > 1 else None)
+        return _MaskedPadding(mask, positions)
 
 
 def _last_columns(flags: Tensor, tokens: int) -> Tensor | None:

@@ -127,7 +127,7 @@ class SharedBatch(Dispatcher):
         weights: Tensor,
         padding: Padding | None,
     ) -> Tensor:
-        choices = self._count(layer, ids, padding)
+        choices = self._count(layer, ids, weights, padding)
         slots = layer.table.assign(choices.ids, layer.table.even_quotas(choices.counts))
         inputs = self._inputs(layer, rows, slots.view(ids.shape), weights)
         shares = [layer.experts[rank].compute_masked(*inputs[rank]) for rank in inputs]
@@ -146,7 +146,7 @@ class SharedBatch(Dispatcher):
         weights: Tensor,
         padding: Padding | None,
     ) -> Tensor:
-        choices = self._count(layer, ids, padding)
+        choices = self._count(layer, ids, weights, padding)
         quotas, on_host = self._quotas(layer, choices, len(rows))
         slots = layer.table.assign(choices.ids, quotas).view(ids.shape)
         shares, stopwatches = [], []
@@ -167,8 +167,10 @@ class SharedBatch(Dispatcher):
         self._calls.append(Call(layer.index, own, stopwatches))
         return _total(shares, rows)
 
-    def _count(self, layer: RoutedLayer, ids: Tensor, padding: Padding | None) -> Choices:
-        choices = layer.tally.count(ids, padding)
+    def _count(
+        self, layer: RoutedLayer, ids: Tensor, weights: Tensor, padding: Padding | None
+    ) -> Choices:
+        choices = layer.tally.count(ids, weights, padding)
         if self._is_distributed:
             layer.tally.fingerprint(choices)
         return choices

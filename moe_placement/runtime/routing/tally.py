@@ -22,9 +22,13 @@ class Choices(NamedTuple):
     counts: Tensor  # [experts + 1]
 
 
-def flat_ids(ids: Tensor, experts: int) -> Tensor:
-    """`ids` [..., top_k] as int64 [choices], with `experts` in place of each invalid one."""
-    return ids.reshape(-1).long().clamp(-1, experts) % (experts + 1)  # -1 wraps round
+def flat_ids(ids: Tensor, weights: Tensor, experts: int) -> Tensor:
+    """`ids` [..., top_k] as int64 [choices], with `experts` for each that reaches no expert.
+
+    That is an invalid id, or a weight of zero: LongCat and Zaya mark a skipped choice that way.
+    """
+    valid = ids.long().clamp(-1, experts) % (experts + 1)  # -1 wraps round
+    return valid.masked_fill_(weights.logical_not(), experts).reshape(-1)
 
 
 class LayerTally:
@@ -34,13 +38,13 @@ class LayerTally:
         self.rows = static_tensor((3, experts + 1), device)
         self._experts, self._skip_padding = experts, skip_padding
 
-    def count(self, ids: Tensor, padding: Padding | None) -> Choices:
-        """Tally `ids` [tokens, top_k], and return what is to be computed."""
+    def count(self, ids: Tensor, weights: Tensor, padding: Padding | None) -> Choices:
+        """Tally `ids` and `weights` [tokens, top_k], and return what is to be computed."""
         tokens, device = ids.shape[0], self.rows.device
         if self._skip_padding and padding is not None:
             skipped = padding.certain_of(tokens)
             ids = ids if skipped is None else ids.long().masked_fill(skipped.to(ids.device), -1)
-        flat = flat_ids(ids, self._experts).to(device)
+        flat = flat_ids(ids, weights, self._experts).to(device)
         counts = flat.new_zeros(self._experts + 1).scatter_add_(0, flat, torch.ones_like(flat))
         self.rows[_COMPUTED].add_(counts)
         padded = None if padding is None else padding.of(tokens)

@@ -43,10 +43,10 @@ class WindowTally:
     def set_counting(self, counting: bool) -> None:
         self._weight.fill_(int(counting))
 
-    def count(self, layer: int, ids: Tensor, padding: Padding | None) -> None:
+    def count(self, layer: int, ids: Tensor, weights: Tensor, padding: Padding | None) -> None:
         """Add the real tokens among `ids` [..., top_k]."""
         device, bins = self._counts.device, self._experts + 1
-        flat = flat_ids(ids, self._experts).to(device)
+        flat = flat_ids(ids, weights, self._experts).to(device)
         padded = None if padding is None else padding.of(ids.numel() // ids.shape[-1])
         if padded is None:
             each = self._weight.expand(flat.shape)

@@ -11,10 +11,19 @@ import torch
 from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
 
-from moe_placement.runtime.model.layers import AdaptedBlock, MoeLayer
-from moe_placement.runtime.model.modules import get_tensor, named_tensors, twin
+from moe_placement.runtime.model.kinds.adapted import AdaptedBlock
+from moe_placement.runtime.model.layers import MoeLayer
+from moe_placement.runtime.model.modules import (
+    get_tensor,
+    is_method_of,
+    named_tensors,
+    replaced_forward,
+    twin,
+)
 from moe_placement.runtime.model.storage import ExpertStorage
+from moe_placement.runtime.ranks.world import World
 from moe_placement.runtime.weights.rank_experts import RankExperts
+from moe_placement.runtime.weights.takeover import spans_devices
 
 
 class RowFormat(NamedTuple):
@@ -32,7 +41,7 @@ class RowFormat(NamedTuple):
 
 def check_tensors(layers: Sequence[MoeLayer]) -> None:
     """Refuse tensors that are not plain memory, and experts that are not interchangeable."""
-    owners: dict[int, MoeLayer] = {}
+    owners: dict[Tensor, MoeLayer] = {}
     for layer in layers:
         for path in layer.lists:
             experts: Any = layer.module.get_submodule(path)
@@ -44,6 +53,11 @@ def check_tensors(layers: Sequence[MoeLayer]) -> None:
                     )
         if not layer.paths():
             raise ValueError(f"{layer}: its experts have no tensors to place")
+        for path, stack in layer.expert_tensors().items():
+            if len(stack) != layer.num_experts:
+                raise _refusal(
+                    layer, f"keeps {path} with {len(stack)} rows, not one for each expert"
+                )
         for path in layer.paths():
             tensor = get_tensor(layer.module, path)
             plain = type(tensor) in (Tensor, nn.Parameter, DTensor)
@@ -53,15 +67,20 @@ def check_tensors(layers: Sequence[MoeLayer]) -> None:
                     f"({type(tensor).__name__}), which cannot be moved. Store the experts as plain "
                     "tensors, with any scales beside them"
                 )
-            if owners.setdefault(id(tensor), layer) is not layer:
-                raise ValueError(f"{layer} shares {path} with {owners[id(tensor)]}: untie them")
+            if owners.setdefault(tensor, layer) is not layer:
+                raise ValueError(f"{layer} shares {path} with {owners[tensor]}: untie them")
 
 
-def check_kernels(layers: Sequence[MoeLayer]) -> None:
-    """Refuse kernels that transformers itself would not run on several GPUs of one process."""
+def check_kernels(layers: Sequence[MoeLayer], world: World) -> None:
+    """Refuse kernels that cannot run on these ranks."""
     for layer in layers:
         kernel = getattr(getattr(layer.module, "config", None), "_experts_implementation", None)
-        if layer.spans_devices and "deepgemm" in str(kernel):
+        if kernel == "deepgemm_megamoe":
+            raise ValueError(
+                f"{layer} uses {kernel}, whose kernel sends tokens between ranks by itself. Load "
+                'with experts_implementation="deepgemm" or "grouped_mm"'
+            )
+        if spans_devices(layer, world) and "deepgemm" in str(kernel):
             raise ValueError(
                 f"{layer} uses {kernel}, which gives wrong outputs on more than one device of a "
                 'process. Use torchrun, or model.set_experts_implementation("grouped_mm")'
@@ -93,10 +112,8 @@ def find_row_format(layer: MoeLayer, shard: RankExperts, model: nn.Module) -> Ro
             failure = failure or error
         else:
             return RowFormat(width, dtype)
-    raise ValueError(
-        f"{layer} cannot run on a part of its experts, or its output is not as wide as its input: "
-        f"{failure}"
-    ) from failure
+    problem = "cannot run on a part of its experts, or its output is not as wide as its input"
+    raise _refusal(layer, f"{problem}: {failure}") from failure
 
 
 def check_outputs(layer: MoeLayer, model: nn.Module) -> None:
@@ -109,23 +126,53 @@ def check_outputs(layer: MoeLayer, model: nn.Module) -> None:
     slots = torch.arange(len(chosen), device=device).repeat(len(rows), 1)
     weights = (0.7 - 0.5 * slots).to(rows.dtype)
     original = twin(layer.module, {}, device)
-    expected = layer.reference(original, rows, slots.new_tensor(chosen)[slots], weights)
+    expected = layer.reference(original, rows.clone(), slots.new_tensor(chosen)[slots], weights)
     if not _alike(shard.compute(rows, slots, weights, [len(rows)] * len(chosen)), expected):
-        raise ValueError(
-            f"{layer} gives other outputs once its experts change places. Everything that differs "
-            f"between experts must be in a tensor that moves; these would: {', '.join(tensors)}"
+        raise _refusal(
+            layer,
+            "gives other outputs once its experts change places. Everything that differs between "
+            f"experts must be in a tensor that moves; these would: {', '.join(tensors)}",
         )
-    if isinstance(layer, AdaptedBlock):
-        adapted = layer.forward_through(functools.partial(layer.reference, original), original)
-        try:
-            x, expected = rows[None], original(rows[None].clone())
-        except (RuntimeError, ValueError, IndexError):  # it takes [tokens, width] only
-            x, expected = rows, original(rows.clone())
-        if not _alike(adapted(x), expected):
-            raise ValueError(
-                f"the adapter does not reproduce the forward of {layer}: check its route, run and "
-                "finish"
-            )
+    if layer.replaces_the_block:
+        _check_block(layer, original, rows)
+    elif layer.name:
+        _check_caller(layer, model.get_submodule(layer.name.rpartition(".")[0]), rows)
+
+
+def _check_block(layer: Any, original: nn.Module, rows: Tensor) -> None:
+    ours = layer.forward_through(functools.partial(layer.reference, original), original)
+    try:
+        x, expected = rows[None], original(rows[None].clone())
+    except (RuntimeError, ValueError, IndexError):  # it takes [tokens, width] only
+        x, expected = rows, original(rows.clone())
+    if not _alike(ours(x), expected):
+        who = "the adapter" if isinstance(layer, AdaptedBlock) else "routing outside the kernels"
+        raise ValueError(f"{who} does not reproduce the forward of {layer}. {layer.remedy}")
+
+
+def _check_caller(layer: MoeLayer, block: nn.Module, rows: Tensor) -> None:
+    """A fused kernel in place of the block's forward reads the weights, and calls no module."""
+    if not is_method_of(block, replaced_forward(block)):
+        return
+    spy, calls = twin(block, {}, rows.device), list[None]()
+    experts = spy.get_submodule(layer.name.rpartition(".")[2])
+    vars(experts)[layer.method] = lambda *args, **kwargs: calls.append(None)
+    try:
+        spy(rows[None].clone())
+    except Exception:  # it has met the spy, or takes other inputs
+        return
+    if not calls:
+        raise ValueError(
+            f"the block around {layer} has had its forward replaced by one that never calls the "
+            "experts module. Load with use_kernels=False, or undo that replacement"
+        )
+
+
+def _refusal(layer: MoeLayer, problem: str) -> ValueError:
+    remedy = layer.remedy
+    if any("parametrizations" in module._modules for module in layer.module.modules()):
+        remedy = "It has a parametrization: bake that in with parametrize.remove_parametrizations"
+    return ValueError(f"{layer} {problem}" + (f". {remedy}" if remedy else ""))
 
 
 def _alike(ours: Any, theirs: Any) -> bool:
@@ -146,5 +193,7 @@ def _outline(expert: nn.Module) -> list[Any]:
     for module in expert.modules():
         # Integers are left out: they are sizes, which the shapes cover, or the expert's own index.
         settings = {k: v for k, v in vars(module).items() if isinstance(v, float | str)}
-        outline.append((type(module), settings))
+        forward = getattr(getattr(replaced_forward(module), "__func__", None), "__code__", None)
+        # By name, because each parametrized module gets a class of its own.
+        outline.append((type(module).__qualname__, forward, settings))
     return outline

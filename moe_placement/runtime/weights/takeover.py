@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.distributed import tensor as dtensor
 
@@ -18,6 +18,7 @@ from moe_placement.runtime.model.storage import ExpertStorage
 from moe_placement.runtime.ranks.world import World
 from moe_placement.runtime.weights.checkpoint import Checkpoint
 from moe_placement.runtime.weights.rank_experts import RankExperts
+from moe_placement.runtime.weights.sharding import expert_mesh
 from moe_placement.runtime.weights.transfer import redistribute
 
 _META = torch.device("meta")
@@ -37,7 +38,7 @@ class Takeover:
     def __init__(self, layers: Sequence[MoeLayer], world: World) -> None:
         self.layers, self._world = layers, world
         for layer in layers:
-            layer.spans_devices = len({*world.devices.values()} | ({layer.device} - {_META})) > 1
+            layer.spans_devices = spans_devices(layer, world)
         self.shards: list[dict[int, RankExperts]] = []
         self._origins: list[dict[str, _Origin]] = []
 
@@ -48,6 +49,16 @@ class Takeover:
             shards = {rank: RankExperts(layer, storage) for rank, storage in storages.items()}
             self.shards.append(shards)
             self._origins.append(_release(layer, next(iter(shards.values())).device))
+
+    @contextlib.contextmanager
+    def undone_on_error(self, held: Placement) -> Iterator[None]:
+        """Across processes that cannot be done, since the failing rank may have lost its part."""
+        try:
+            yield
+        except BaseException:
+            if self._world.kind != "distributed":
+                self.restore(held)
+            raise
 
     @torch.inference_mode(False)
     def restore(self, held: Placement) -> None:
@@ -99,7 +110,7 @@ class Takeover:
         storage = ExpertStorage.empty(sources[rank].tensors, len(wanted[rank]), device)
         redistribute(world, sources, held, {rank: storage}, wanted)
 
-        tensors = {path: storage.tensors[path] for path in layer.stacked}
+        tensors = {path: layer.as_stored(storage.tensors[path]) for path in layer.stacked}
         for key, paths in layer.listed.items():
             tensors |= {
                 path: storage.tensors[key][expert].clone() for expert, path in enumerate(paths)
@@ -116,23 +127,9 @@ class Takeover:
             set_tensor(layer.module, path, tensor.to(device), requires_grad)
 
 
-def expert_mesh(layers: Sequence[MoeLayer]) -> Any:
-    """The device mesh over which transformers has sharded these experts, or None."""
-    mesh = None
-    for layer in layers:
-        for path in layer.stacked:
-            tensor = get_tensor(layer.module, path)
-            if not isinstance(tensor, dtensor.DTensor):
-                continue
-            mesh = tensor.device_mesh
-            by_expert = tuple(tensor.placements) == (dtensor.Shard(0),)
-            members = dist.get_process_group_ranks(mesh.get_group()) if by_expert else []
-            if not by_expert or len(tensor) % len(members) or members != sorted(members):
-                raise ValueError(
-                    f"{layer}: {path} is sharded as {tensor.placements}, but only whole experts in "
-                    "equal shares can be taken over. Load with ep_size equal to tp_size"
-                )
-    return mesh
+def spans_devices(layer: MoeLayer, world: World) -> bool:
+    """Whether this process will have run the layer on more than one device."""
+    return len({*world.devices.values()} | ({layer.device} - {_META})) > 1
 
 
 def _release(layer: MoeLayer, device: torch.device) -> dict[str, _Origin]:
