@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from importlib import metadata
 
-from moe_placement.cli import plan, replay, report
+from moe_placement.cli import plan, replay, report, serve
 
 __all__ = ["main"]
 
@@ -17,7 +17,8 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     parser = argparse.ArgumentParser(
-        prog="moe-placement", description="Replay traces, plan placements and report on runs."
+        prog="moe-placement",
+        description="Replay traces, plan placements, serve, and report on runs.",
     )
     parser.add_argument("--version", action="version", version=metadata.version("moe-placement"))
     commands = parser.add_subparsers(dest="command", required=True)
@@ -26,9 +27,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.add_argument("--json", action="store_true", help="print the result as JSON")
         command.set_defaults(module=module)
-    args = parser.parse_args(argv)
+    serve.add_arguments(
+        commands.add_parser(
+            "serve", help=serve.__doc__, description=serve.__doc__, allow_abbrev=False
+        )
+    )
+    args, unknown = parser.parse_known_args(argv)
+    if unknown and args.command != "serve":
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
     logging.basicConfig(format="moe-placement: %(message)s")
     try:
+        if args.command == "serve":
+            serve.run(args, unknown)
+            return 0
         result = args.module.run(args)
     except (ValueError, OSError, ImportError, MemoryError) as error:
         print(f"moe-placement: error: {_describe(error)}", file=sys.stderr)

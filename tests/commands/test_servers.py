@@ -1,0 +1,105 @@
+"""Servers on real processes, spoken to over HTTP."""
+
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import transformers
+
+import moe_placement as mp
+from moe_placement.formats.saved_state import read_state
+from support import models
+from support.scripts import EXAMPLES, free_port, kill_tree, post, running, torchrun, until
+
+PROMPTS = [" ".join(f"w{word + topic}" for word in (3, 4, 3, 5)) for topic in range(6)]
+
+
+@pytest.fixture
+def folder(tmp_path):
+    models.save_with_tokenizer(models.tiny("qwen3_moe"), tmp_path / "model")
+    return tmp_path / "model"
+
+
+def untouched_answer(folder, prompt, tokens, with_prompt=False):
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
+    model = transformers.AutoModelForCausalLM.from_pretrained(folder)
+    inputs = tokenizer(prompt, return_tensors="pt")
+    output = model.generate(**inputs, max_new_tokens=tokens, do_sample=False)[0]
+    if with_prompt:
+        return tokenizer.decode(output)
+    return tokenizer.decode(output[-tokens:], skip_special_tokens=True)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "flags"),
+    [
+        pytest.param(1, ["--devices", 4, "--continuous-batching"], marks=pytest.mark.slow),
+        pytest.param(2, ["--own-experts"], marks=pytest.mark.slow),
+        (2, ["--continuous-batching"]),
+    ],
+)
+def test_transformers_serve(ranks, flags, folder, tmp_path):
+    port, trace = free_port(ranks), tmp_path / "trace"
+    command = ["-m", "moe_placement", "serve", folder, "--host", "127.0.0.1", "--port", port]
+    command += ["--interval", 1, "--trace", trace, "--timeout", 8, "--spare-slots", 2, *flags]
+    command += ["--cb-num-blocks", 64, "--cb-max-batch-tokens", 64]
+
+    def complete(index, **changes):
+        body = {"model": str(folder), "prompt": PROMPTS[index], "max_tokens": 4, "temperature": 0}
+        return post(port + index % ranks, body | changes, "/v1/completions")
+
+    with running(*(torchrun(ranks) if ranks > 1 else []), *command):
+        expected = [untouched_answer(folder, prompt, 4) for prompt in PROMPTS]
+        answers = [until(lambda index=index: complete(index)) for index in range(2)]
+        assert complete(0, prompt=None)[0] >= 400
+        assert complete(1, prompt="w3 " * 40_000)[0] >= 400
+        time.sleep(9 * (ranks > 1))  # longer than the timeout
+        with ThreadPoolExecutor(4) as pool:
+            answers += pool.map(complete, range(2, 6))
+        assert [json.loads(text)["choices"][0]["text"] for _, text in answers] == expected
+        assert until(lambda: mp.read_trace(trace).sum() == 6 * (4 + 3) * 2 * 2, 10)
+
+
+def workers(agent):
+    return [child for child in agent.children() if "http_server" in " ".join(child.cmdline())]
+
+
+@pytest.mark.slow
+def test_a_killed_rank_leads_to_serving_again_also_on_fewer_ranks(folder, tmp_path):
+    state, ports, meeting = tmp_path / "state", (free_port(2), free_port()), free_port()
+    expected = (200, untouched_answer(folder, PROMPTS[0], 16, with_prompt=True))
+
+    def node(index, ranks):
+        launch = f"--nnodes 1:2 --nproc-per-node {ranks} --max-restarts 4 --local-addr 127.0.0.1"
+        launch += f" --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:{meeting} --rdzv-conf "
+        launch += f"is_host={1 - index},last_call_timeout=10,keep_alive_interval=1"
+        script = [EXAMPLES / "http_server.py", folder, "--port", ports[index], "--state", state]
+        return running("-m", "torch.distributed.run", *launch.split(), *script)
+
+    def placement_once_serving():
+        """The first state that the running job writes."""
+        before = state.stat().st_mtime_ns if state.exists() else None
+        until(lambda: post(ports[0], PROMPTS[0]) == expected and state.stat().st_mtime_ns != before)
+        return read_state(state)
+
+    with node(0, 2) as first, node(1, 1) as second:
+        until(lambda: post(ports[1], PROMPTS[0]) == expected)
+        assert post(ports[0] + 1, "")[0] == 500
+        learned = placement_once_serving()
+        assert learned.placement.num_ranks == 3
+
+        killed = workers(first)
+        killed[1].kill()
+        until(lambda: not any(worker.is_running() for worker in killed))
+        resumed = placement_once_serving()
+        assert resumed.placement.num_ranks == 3
+        assert (resumed.recent_loads[0] == learned.recent_loads[0]).all()
+        assert len(resumed.recent_loads) > len(learned.recent_loads)
+
+        killed = workers(first)
+        kill_tree(second)
+        until(lambda: not any(worker.is_running() for worker in killed))
+        smaller = placement_once_serving()
+        assert smaller.placement.num_ranks == 2
+        assert len(smaller.recent_loads) > len(resumed.recent_loads)
