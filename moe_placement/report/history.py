@@ -23,6 +23,7 @@ class History:
     def __init__(self, run: RunInfo) -> None:
         self.run, self.totals = run, RunTotals()
         self.errors: Counter[str] = Counter()
+        self.timed_whole = 0  # windows whose measured time covers more than the experts
         first = Placement(run["slots"])
         self.ranks, self.slots_per_rank = first.num_ranks, first.slots_per_rank
         self._slots, self._counts = first.slots.copy(), first.replica_counts()
@@ -35,6 +36,7 @@ class History:
     def add(self, record: WindowRecord) -> None:
         fields: Any = record
         self.totals.add(record)
+        self.timed_whole += record.get("timing", "layers") != "layers"
         if record["errors"]:
             self.errors.update(map(str, record["errors"]))
         for layer, rank, slot, expert in record["moves"]:

@@ -12,6 +12,10 @@ from moe_placement.report.page import BLUE, GREY, ORANGE, Figure, Page, new_figu
 
 _HEAT_MAP_LAYERS = 3
 _ERRORS_SHOWN = 20
+_TIMED_WHOLE = (
+    " {:,} windows had compiled or replayed passes, whose layers cannot be timed. Their measured"
+    " time is that of the whole passes, so it includes more than the experts."
+)
 
 
 def write_run_report(log: Path, output: Path) -> dict[str, Any]:
@@ -40,7 +44,9 @@ def write_run_report(log: Path, output: Path) -> dict[str, Any]:
     )
     page.chart(
         "Measured against modelled latency",
-        "Expert time on each layer's busiest rank, summed over layers." + note,
+        "Expert time on each layer's busiest rank, summed over layers."
+        + note
+        + (_TIMED_WHOLE.format(history.timed_whole) if history.timed_whole else ""),
         _latency_chart(history),
     )
     page.chart(
