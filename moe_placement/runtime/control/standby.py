@@ -7,6 +7,7 @@ experts, so that a request which reaches only one rank is served.
 from __future__ import annotations
 
 import logging
+import os
 import threading
 import time
 
@@ -45,11 +46,21 @@ class Standby:
         has_lent = False
         try:
             with on_device(self._world.device):
-                while not self._stopped.wait(0 if has_lent else self._pause()):
+                while not self._world.is_broken:
+                    if self._stopped.wait(0 if has_lent else self._pause()):
+                        return
                     has_lent = self._answer_if_quiet()
         except Exception as error:
             self._world.mark_broken(f"it failed while standing by ({error!r})")
             logger.error("serving has stopped: %s", error, exc_info=type(error) is not RankError)
+        if self._world.is_broken and int(os.environ.get("TORCHELASTIC_MAX_RESTARTS", 0)) > 0:
+            self._make_way_for_a_restart()
+
+    def _make_way_for_a_restart(self) -> None:
+        """torchrun restarts a node only when a process on it fails. A server may never do so."""
+        if not self._stopped.wait(_STOP_SECONDS):  # time for the script to end in its own way
+            logger.error("this rank can no longer serve, and exits so that torchrun restarts it")
+            os._exit(1)
 
     def _pause(self) -> float:
         if self._world.has_been_lent and self._quiet_seconds() < 1:
@@ -67,7 +78,6 @@ class Standby:
             return False
         try:
             if world.is_broken:
-                self._stopped.set()
                 return False
             if self._quiet_seconds() < least and not self._passes.last_was_lent:
                 self._wanted_since = None
