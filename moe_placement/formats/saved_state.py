@@ -16,7 +16,8 @@ from moe_placement.formats.files import PathLike, write_atomically
 from moe_placement.formats.input_checks import check_version, parsing, reading
 from moe_placement.placement import Placement
 
-_FORMAT, _VERSION = "moe-placement-state", 1
+# Version 1 differs only in the default policy's arrays, which the policy upgrades as it loads them.
+_FORMAT, _VERSION = "moe-placement-state", 2
 _CONTROLLER = "controller."
 
 

@@ -1,32 +1,32 @@
-"""What the coming windows will bring: each expert's load, its noise, and what moves together."""
+"""What the coming windows will bring, and for how many of them a move will stay useful.
+
+Three models share the work. `Regimes` follows jumps, `Drift` the slow movement between them, and
+`Noise` describes what neither foresaw.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from moe_placement.policies.drift import Drift, gain
+from moe_placement.policies.noise import Noise
 from moe_placement.policies.peak import FIRST_FACTOR, MEAN, VARIANCE, Real
-from moe_placement.policies.regimes import Regimes, Surprise, noise_scale
+from moe_placement.policies.regimes import Regimes, noise_scale
 from moe_placement.policies.state import ArrayState
 
-# Experts that rise and fall together belong on different ranks. This many principal components of
-# the noise are tracked, which keeps time and memory linear in the number of experts.
-_FACTORS = 8
-# Estimates of the noise start from "independent and alike", worth this many windows.
-_PRIOR_WINDOWS = 4
-# After a shift, what was learned about the noise is worth at most this many windows.
-_WINDOWS_KEPT = 32
 # The share of a regime's expected lifetime in which a move must pay for itself.
-_PAYBACK = 0.7
-# Scales the band of inaction in `_horizon`.
-_CAUTION = 0.3
+_PAYBACK = 0.8
+# Scale the margins in `_horizon`: for a forecast that drifts, for one that is still settling after
+# a shift, and for a short and noisy history.
+_DRIFT_MARGIN, _SETTLING_MARGIN, _NOVICE_MARGIN = 0.2, 0.7, 0.5
+# A rank's load that varies by this share between windows makes a history fully noisy.
+_NOISY = 0.14
 # However cheap, a copy must save this share of a rank's load, divided by the number of ranks (each
 # then bears less on the peak). No cost model resolves less.
 _LEAST_HURDLE = 4e-3
-# Factors no stronger than chance are phased out over about this many windows. Early on even weak
-# ones help; in the long run they would only keep cheap copies from dying out.
-_SCEPTICISM_WINDOWS = 512
 
 
 class Outlook(NamedTuple):
@@ -42,14 +42,10 @@ class Forecast(ArrayState):
 
     def __init__(self, layers: int, experts: int) -> None:
         self.regimes = Regimes(layers, experts)
+        self.drift = Drift(layers, experts)
+        self.noise = Noise(layers, experts)
         self.windows = np.zeros(layers)
         self.volume = np.ones(layers)  # tokens in a usual window
-        self.samples = np.zeros(layers)
-        # All four are of residuals divided by the square root of `noise_scale`.
-        self.variance = np.zeros((layers, experts))
-        self.factors = np.zeros((layers, _FACTORS, experts))
-        self.residual = np.zeros((layers, experts))
-        self.lag_covariance = np.zeros(layers)
 
     def observe(self, loads: np.ndarray) -> None:
         """Take one window's counts [layers, experts]."""
@@ -63,78 +59,95 @@ class Forecast(ArrayState):
             self.volume[first] = tokens[first]
             counted = np.maximum(tokens[first], loads.shape[1])
             self.regimes.begin(first, shares[first], counted)
-            self.variance[first] = 2 / counted[:, None]
+            self.drift.begin(first, shares[first])
+            self.noise.size[first] = 2 / counted
         if known.any():
             layers = slice(None) if known.all() else np.flatnonzero(known)  # a slice copies nothing
             mass = np.maximum(tokens[layers] / self.volume[layers], 1e-9)
-            self._learn_noise(layers, self.regimes.observe(layers, shares[layers], mass))
+            self._compare(layers, shares[layers], mass)
+
+    def _compare(self, layers: np.ndarray | slice, shares: np.ndarray, mass: np.ndarray) -> None:
+        """Learn from `shares` [layers, experts], in a window of `mass` times the usual volume."""
+        expected, windows = self._next_shares()[layers], self.windows[layers]
+        scale = noise_scale(expected)
+        shift, noise_weight = self.regimes.observe(layers, shares, mass)
+        # A forecast from n windows errs by 1 + 1/n times the noise.
+        errors = (shares - expected) * np.sqrt((mass * (1 - 1 / windows))[:, None] / scale)
+        surprise = self.noise.observe(layers, errors, noise_weight, shift, windows - 1)
+        variance = scale * self.noise.size[layers][:, None]
+        self.drift.observe(layers, shares, self.regimes.shares[layers], variance, surprise, windows)
+
+    def _next_shares(self) -> np.ndarray:
+        return self.drift.shares(self.regimes.shares, self.drift.persistence[:, 0])
 
     def outlook(self, ranks: int, tokens_per_copy: float) -> Outlook:
         """The forecast for moves that cost as much as serving `tokens_per_copy` tokens."""
-        regimes, samples = self.regimes, self.samples[:, None]
-        scale = ranks * np.sqrt(noise_scale(regimes.shares))
-        unit = self.volume / ranks
-        rank_variance = (self.variance * scale**2).sum(1) / ranks
-        horizon = self._horizon(tokens_per_copy / unit, rank_variance, ranks)
+        regimes, unit = self.regimes, self.volume / ranks
+        scale = ranks**2 * noise_scale(self._next_shares())
+        shape = self.noise.variance
+        rank_variance = (shape * scale).sum(1) / (shape.mean(1) + 1e-9) * self.noise.size / ranks
+        # How much drift lasts depends on the horizon, and the horizon on that. Two rounds will do.
+        horizon = np.full(len(unit), 4.0)
+        for _ in range(2):
+            lasting = self.drift.lasting(horizon)
+            horizon = self._horizon(tokens_per_copy / unit, rank_variance, lasting, ranks)
 
-        # Part of the last residual lingers, and matters more the shorter the horizon.
-        echo = np.clip(self.lag_covariance / (self.variance.sum(1) + 1e-30), 0, 0.9)
-        span = np.maximum(horizon, 1)
-        lingering = echo * (1 - echo**span) / (1 - echo) / span
-        mean = np.maximum(ranks * regimes.shares + lingering[:, None] * self.residual * scale, 0)
-
-        trust = samples / (samples + _PRIOR_WINDOWS)
-        total = trust * self.variance + (1 - trust) * self.variance.mean(1, keepdims=True)
-        strength = np.einsum("lke,lke->lk", self.factors, self.factors) + 1e-30
-        # The strongest factor that independent noise would show (Marchenko-Pastur).
-        edge = (1 + np.sqrt(mean.shape[1] / np.maximum(samples, 1))) ** 2
-        chance = (
-            self.variance.mean(1, keepdims=True)
-            * edge
-            * 2
-            * samples
-            / (samples + _SCEPTICISM_WINDOWS)
-        )
-        factors = self.factors * np.sqrt(trust * np.maximum(1 - chance / strength, 0))[..., None]
-        shared = np.einsum("lke,lke->le", factors, factors)
-        level_error = (regimes.weights / regimes.masses).sum(1, keepdims=True)
-        own = np.maximum(total - shared, 0.05 * total) * (1 + np.minimum(level_error, 1))
-
-        moments = np.empty((len(mean), FIRST_FACTOR + _FACTORS, mean.shape[1]), Real)
-        moments[:, MEAN], moments[:, VARIANCE] = mean, own * scale**2
-        np.multiply(factors, scale[:, None], out=moments[:, FIRST_FACTOR:])
+        own, exposures = self.noise.parts()
+        moments = np.empty((len(own), FIRST_FACTOR + exposures.shape[1], own.shape[1]), Real)
+        moments[:, MEAN] = ranks * self.drift.shares(regimes.shares, self.drift.lasting(horizon))
+        moments[:, VARIANCE] = own * scale
+        np.multiply(exposures, np.sqrt(scale)[:, None], out=moments[:, FIRST_FACTOR:])
         return Outlook(moments, unit, horizon)
 
-    def _horizon(self, price: np.ndarray, rank_variance: np.ndarray, ranks: int) -> np.ndarray:
+    def _horizon(
+        self, price: np.ndarray, rank_variance: np.ndarray, lasting: np.ndarray, ranks: int
+    ) -> np.ndarray:
         """Price over the least saving per window that is worth acting on [layers].
 
-        A move must pay back before the regime ends. It should also wait while the forecast is still
-        being revised: for a saving that drifts by sigma per window, the best band of inaction grows
-        as the cube root of price * sigma^2. That is what keeps cheap copies from chasing noise.
+        A move must pay back before the regime ends, and by a margin while the forecast is moving:
+        that keeps cheap copies from chasing noise. Noisy windows are seldom independent, so a few
+        of them are trusted only about as far ahead as they reach back.
         """
-        regimes = self.regimes
-        revision = rank_variance * (regimes.weights / (regimes.masses + 1) ** 2).sum(1)
-        hurdle = price / (_PAYBACK * regimes.lifetime) + _CAUTION * np.cbrt(price * revision)
+        regimes, deviation = self.regimes, np.sqrt(rank_variance)
+        # How far the next window is expected to revise a rank's forecast load, for either reason.
+        drifting = deviation * gain(lasting)
+        revision = np.sqrt((regimes.weights / (regimes.masses + 1) ** 2).sum(1))
+        settling = deviation * revision * (1 - lasting.sum(1))
+        hurdle = (
+            price / (_PAYBACK * np.maximum(regimes.past_lifetime, regimes.age))
+            + np.sqrt(price) * (_DRIFT_MARGIN * np.sqrt(drifting) + _SETTLING_MARGIN * settling)
+            + price * _NOVICE_MARGIN * np.minimum(deviation / _NOISY, 1) / (self.windows + 3)
+        )
         return price / np.maximum(np.minimum(hurdle, price), _LEAST_HURDLE / ranks)
 
-    def _learn_noise(self, layers: np.ndarray | slice, surprise: Surprise) -> None:
-        residual, shift, weight = surprise
-        samples = self.samples[layers] + weight
-        samples -= shift * np.maximum(samples - _WINDOWS_KEPT, 0)
-        self.samples[layers] = samples
-        rate = (weight / np.maximum(samples, 1))[:, None]
-        self.variance[layers] += rate * (residual**2 - self.variance[layers])
-        lagged = (residual * self.residual[layers]).sum(1)
-        self.lag_covariance[layers] += rate[:, 0] * (lagged - self.lag_covariance[layers])
-        self.residual[layers] = residual * (1 - shift[:, None])
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        if "noise" not in attributes:  # pickled in version 1
+            Forecast.__init__(self, *attributes["variance"].shape)
+            self.regimes = attributes["regimes"]
+            old = self.regimes.state_dict()
+            self.load_state_dict(upgraded({f"regimes.{k}": old[k] for k in old} | attributes, ""))
+        else:
+            vars(self).update(attributes)
 
-        # Append the residual as one more factor, then drop the weakest direction.
-        rows = np.concatenate(
-            [
-                self.factors[layers] * np.sqrt(1 - rate)[..., None],
-                (np.sqrt(rate) * residual)[:, None],
-            ],
-            axis=1,
-        )
-        _, directions = np.linalg.eigh(rows @ rows.swapaxes(1, 2))
-        self.factors[layers] = directions[..., 1:].swapaxes(1, 2) @ rows
+
+def upgraded(state: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    """`state`, with the forecast under `prefix` in today's form if it is in version 1's.
+
+    Version 1 knew no drift. It kept the noise's size and shape as one, and let the last error echo
+    into the next window, which drift now does once it has seen a few.
+    """
+    old = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
+    if not {"variance", "factors", "samples", "regimes.shares"} <= old.keys():
+        return dict(state)
+    variance = np.asarray(old["variance"], dtype=np.float64)
+    if variance.ndim != 2:
+        return dict(state)  # for `load_state_dict` to refuse
+    new = Forecast(*variance.shape)
+    new.drift.begin(slice(None), old["regimes.shares"])
+    measured = variance.any(1)
+    new.noise.size[measured] = variance.mean(1)[measured]
+    new.noise.variance[measured] = (variance / new.noise.size[:, None])[measured]
+    new.noise.factors = old["factors"] / np.sqrt(new.noise.size)[:, None, None]
+    new.noise.samples = old["samples"]
+    added = {k: v for k, v in new.state_dict().items() if k.startswith(("drift.", "noise."))}
+    return dict(state) | {prefix + key: array for key, array in added.items()}

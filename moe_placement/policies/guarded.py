@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from moe_placement.allocation.greedy import latency
@@ -9,10 +11,11 @@ from moe_placement.cost import CostModel, paper_workload
 from moe_placement.placement import Placement, held_in
 from moe_placement.policies.base import Window
 from moe_placement.policies.floors import Floors
-from moe_placement.policies.forecast import Forecast, Outlook
+from moe_placement.policies.forecast import Forecast, Outlook, upgraded
 from moe_placement.policies.packing import compile_packing, refit
 from moe_placement.policies.peak import MEAN, VARIANCE, Real
-from moe_placement.policies.search import explore, improve
+from moe_placement.policies.repacking import compile_repacking, repack
+from moe_placement.policies.search import BLUR, explore, improve
 from moe_placement.policies.state import ArrayState
 from moe_placement.policies.survey import Problem
 from moe_placement.policies.topology import Topology
@@ -25,8 +28,6 @@ _MOVES = 24
 _DRIFT, _LONGEST_REST = 3.0, 8
 # Layers of at most this many slots are cheap enough to search again from other replica counts.
 _SMALL_LAYER, _TRIES = 32, 12
-# See `_blur`: its standard deviation, as a share of the imbalance that could be removed.
-_BLUR = 0.3
 
 
 class Guarded(ArrayState):
@@ -95,6 +96,9 @@ class Guarded(ArrayState):
         self.settled_loads[due] = planned.rank_loads(outlook.moments[:, MEAN])[due]
         return planned
 
+    def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
+        super().load_state_dict(upgraded(state, "forecast."))
+
     def _meet_floors(
         self, current: Placement, floors: np.ndarray, outlook: Outlook, active: np.ndarray
     ) -> np.ndarray:
@@ -135,15 +139,17 @@ class Guarded(ArrayState):
         )
 
     def _search(self, slots: np.ndarray, layer: int, problem: Problem, max_copies: int) -> None:
-        moves = max(_MOVES, len(slots) // 2)
+        topology, moves = self._topology, max(_MOVES, len(slots) // 2)
+        detail, detail_moves = problem, moves
         if problem.blur > 0:  # first the broad strokes, then the detail
             improve(slots.reshape(-1), problem, max_copies, moves)
-            problem, moves = problem._replace(blur=problem.blur / 16), moves // 3
-        if slots.size <= _SMALL_LAYER and not self._topology.groups:
+            detail, detail_moves = problem._replace(blur=problem.blur / 16), moves // 3
+        if slots.size <= _SMALL_LAYER and not topology.groups:
             rng = np.random.default_rng([self._seed, layer, int(self.forecast.windows[layer])])
-            explore(slots, problem, max_copies, _TRIES, rng)
+            value = explore(slots, detail, max_copies, _TRIES, rng)
         else:
-            improve(slots.reshape(-1), problem, max_copies, moves)
+            value = improve(slots.reshape(-1), detail, max_copies, detail_moves)
+        repack(slots, value, detail, max_copies, moves, topology.nodes if topology.groups else 1)
 
     def _exchange_groups(
         self, slots: np.ndarray, window: Window, outlook: Outlook, room: int
@@ -175,7 +181,7 @@ def _blur(current: Placement, outlook: Outlook, rank_loads: np.ndarray) -> np.nd
     counts = current.replica_counts()
     gap = rank_loads.max(1) - np.maximum(1, (outlook.moments[:, MEAN] / counts).max(1))
     noise = outlook.moments[:, VARIANCE].sum(1) / current.num_ranks
-    return np.maximum((_BLUR * gap) ** 2 - noise, 0)
+    return np.maximum((BLUR * gap) ** 2 - noise, 0)
 
 
 def _cross_node_seconds(cost: CostModel) -> float:
@@ -185,5 +191,6 @@ def _cross_node_seconds(cost: CostModel) -> float:
 def _compile_kernels() -> None:
     """Run each kernel once, so that no serving step waits for the compiler."""
     compile_packing()
+    compile_repacking()
     problem = Problem(np.ones((2, 1), Real), np.ones(1, np.int64), np.zeros((1, 1), Real), 0.0, 1.0)
     improve(np.zeros(1, np.int64), problem, 0, 0)

@@ -7,34 +7,35 @@ a shift to short ones, so there is no half-life to choose. Hypothesis 0 is the l
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from moe_placement.policies.state import ArrayState
 
 _HYPOTHESES = 8
 # Before any shift is seen, a regime is expected to last this many windows.
-_FIRST_LIFETIME = 32.0
+_FIRST_LIFETIME = 64.0
 # A shift may be of any size, so it explains one particular jump this much less well than its best
 # fit does.
 _SHIFT_EVIDENCE = 0.2
 # "Regimes" as short as this are over before a move can follow them, so they count as noise.
 _SHORTEST_REGIME = 3.0
 _NOISE_MEMORY = 64  # windows
-
-
-class Surprise(NamedTuple):
-    """How one window differed from what was expected."""
-
-    residual: np.ndarray  # [layers, experts]: scaled to the noise of one window of usual volume
-    shift: np.ndarray  # [layers]: probability that a new regime began
-    noise_weight: np.ndarray  # [layers]: how far the residual counts as a sample of the noise
+# Traffic changes for all layers at once, so they pool their evidence of a shift. They see the same
+# tokens, and so count as no more than this many witnesses.
+_WITNESSES = 2
+# The share of shifts that are expected to show in one layer alone.
+_LONE_SHIFTS = 0.05
 
 
 def noise_scale(shares: np.ndarray) -> np.ndarray:
     """How variance depends on share: in proportion, as for counts, plus a little for cold ones."""
     return shares + 0.25 / shares.shape[-1]
+
+
+def _pooled(evidence: np.ndarray) -> np.ndarray:
+    """Each layer's likelihood ratio for a shift [layers], given all of theirs."""
+    together = np.exp(np.clip(np.log(evidence), -10, 10).mean() * min(len(evidence), _WITNESSES))
+    return _LONE_SHIFTS * evidence + (1 - _LONE_SHIFTS) * together
 
 
 class Regimes(ArrayState):
@@ -63,8 +64,14 @@ class Regimes(ArrayState):
         self.log_noise[layers] = np.log(2 / tokens)
         self._summarize(layers)
 
-    def observe(self, layers: np.ndarray | slice, shares: np.ndarray, mass: np.ndarray) -> Surprise:
-        """Take a later window of `layers`: `shares` [layers, experts] and `mass` [layers]."""
+    def observe(
+        self, layers: np.ndarray | slice, shares: np.ndarray, mass: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take a later window of `layers`: `shares` [layers, experts] and `mass` [layers].
+
+        Returns the chance that a new regime began, and how far the window counts as a sample of the
+        noise, both [layers].
+        """
         masses, scale = self.masses[layers], noise_scale(self.shares[layers])
         errors = shares[:, None] - self.levels[layers]
         distances = np.einsum("lhe,lhe,le->lh", errors, errors, 1 / scale) / shares.shape[1]
@@ -79,8 +86,6 @@ class Regimes(ArrayState):
         fleeting = np.minimum(1, _SHORTEST_REGIME / self.age[layers]) ** 2
         noise_weight = 1 - shift * (1 - fleeting)
         self._learn_noise(layers, (posterior * log_misses).sum(1), noise_weight)
-        residual = np.einsum("lh,lhe->le", posterior, errors) / np.sqrt(scale)
-        residual *= np.sqrt(mass / (posterior * inflation).sum(1))[:, None]
 
         self.masses[layers] = masses + mass[:, None]
         errors *= (mass[:, None] / self.masses[layers])[..., None]
@@ -89,7 +94,7 @@ class Regimes(ArrayState):
         self._add_hypothesis(layers, shares, mass, shift)
         self._learn_lifetime(layers, shift)
         self._summarize(layers)
-        return Surprise(residual, shift, noise_weight)
+        return shift, noise_weight
 
     def _weigh(
         self, layers: np.ndarray | slice, distances: np.ndarray, inflation: np.ndarray
@@ -114,7 +119,8 @@ class Regimes(ArrayState):
         log_likelihood -= log_likelihood.max(1, keepdims=True)
         joint = prior * np.exp(np.maximum(log_likelihood, -300))
         stay = joint[:, :-1].sum(1)
-        return joint[:, :-1] / stay[:, None], joint[:, -1] / (stay + joint[:, -1])
+        odds = prior[:, -1] * _pooled(joint[:, -1] / stay / prior[:, -1])
+        return joint[:, :-1] / stay[:, None], odds / (1 + odds)
 
     def _learn_noise(
         self, layers: np.ndarray | slice, log_miss: np.ndarray, weight: np.ndarray

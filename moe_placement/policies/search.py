@@ -27,6 +27,8 @@ from moe_placement.policies.survey import (
 _PATIENCE = 4
 # How many of the busiest ranks are tried for a move that pays by itself.
 _FOCUS_RANKS = 2
+# A search that starts far from balance blurs the ranks' loads, by this share of the gap.
+BLUR = 0.3
 _LEAST_SAVING = Real(1e-5)
 _NEVER = Real(np.inf)
 _SWAP, _SPREAD, _ADOPT = 0, 1, 2
@@ -151,7 +153,7 @@ def _best_move(
 
 def explore(
     slots: np.ndarray, problem: Problem, max_copies: int, tries: int, rng: np.random.Generator
-) -> None:
+) -> float:
     """`improve` on `slots` [ranks, slots], then `tries` more times from other replica counts.
 
     With few slots per rank the pieces are coarse, and the best counts may be several bad moves
@@ -172,3 +174,4 @@ def explore(
         value = improve(trial.reshape(-1), problem, max_copies, moves)
         if value < best - _LEAST_SAVING:
             best, slots[:] = value, trial
+    return best

@@ -8,6 +8,7 @@ import pytest
 
 import moe_placement as mp
 from moe_placement.allocation import exact_dynamic, regularized_greedy_step
+from moe_placement.policies.forecast import Forecast
 from moe_placement.replay import merge_steps, replay
 
 START = mp.Placement.contiguous(2, 64, 8, 8)
@@ -108,6 +109,66 @@ def test_no_window_size_needs_tuning(merge):
     runs = {name: play(loads, 200, name) for name in ("guarded", "periodic", "fixed")}
     totals = {name: run.totals()["total_seconds"] for name, run in runs.items()}
     assert totals["guarded"] < 0.9 * min(totals["periodic"], totals["fixed"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("experts", "ranks", "spare"),
+    [(256, 144, 32), (128, 64, 0), (96, 40, 24), (64, 48, 32), (24, 14, 4), (60, 70, 10)],
+)
+def test_cheap_copies_level_any_layout_as_well_as_a_greedy_packing(experts, ranks, spare, seed):
+    loads = np.rint(np.random.default_rng(seed).lognormal(0, 0.6, (2, experts)) * 1e5)[None]
+    start = mp.Placement.contiguous(2, experts, ranks, spare)
+    ours, greedy = (play(loads.repeat(5, 0), 0.1, name, start) for name in ("guarded", "periodic"))
+    is_level = ours.peak_tokens <= 1.02 * greedy.peak_tokens[-1]
+    assert is_level[-1]
+    assert ours.copies[: is_level.argmax() + 1].sum() <= greedy.copies.sum()
+
+
+def test_cheap_copies_level_each_node_as_well_as_a_greedy_packing_of_its_groups():
+    loads = np.rint(np.random.default_rng(0).lognormal(0, 0.6, (1, 128)) * 1e5)
+    start, cost = mp.Placement.contiguous(1, 128, 72, 16), mp.CostModel(1, 0.1)
+    controller = mp.Controller(start, cost, ranks_per_node=36, expert_groups=2)
+    peak = [controller.step(loads) for _ in range(5)][-1].rank_loads(loads).max()
+    halves = loads.reshape(2, 64)
+    greedy = mp.Controller(mp.Placement.contiguous(2, 64, 36, 8), cost, "periodic").step(halves)
+    assert peak <= 1.02 * greedy.rank_loads(halves).max()
+
+
+@pytest.mark.parametrize(("ranks", "spare"), [(8, 8), (48, 16)])
+def test_drift_is_followed_as_closely_as_by_replanning_on_every_window(ranks, spare):
+    rng, start = np.random.default_rng(0), mp.Placement.contiguous(2, 32, ranks, spare)
+    loads = rng.poisson(1e5 * rng.lognormal(0, 0.1, (100, 2, 32)).cumprod(0))
+    ours, timer = (play(loads, 100, name, start) for name in ("guarded", "periodic"))
+    assert ours.peak_tokens.sum() < 1.02 * timer.peak_tokens.sum()
+    assert ours.copies.sum() < timer.copies.sum() / 2
+
+
+@pytest.mark.parametrize(("before", "after"), [(0.5, 0.02), (0.02, 0.5)])
+def test_the_forecast_follows_the_size_of_the_noise(before, after):
+    rng, forecast = np.random.default_rng(0), Forecast(1, 64)
+    for deviation in [before] * 100 + [after] * 50:
+        forecast.observe(1e6 * rng.lognormal(0, deviation, (1, 64)))
+    spread = forecast.outlook(64, 1).moments[0, 1:]
+    assert np.sqrt((spread[0] + (spread[1:] ** 2).sum(0)).mean()) == pytest.approx(after, rel=0.3)
+
+
+def test_a_short_noisy_run_with_dear_copies_costs_about_as_much_as_never_moving():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        requests = rng.lognormal(0, 0.5, (8, 2, 64)).repeat(2, axis=0)
+        loads = rng.poisson(4 * rng.lognormal(0, 0.3, (2, 64)) * requests)
+        runs = [play(loads, loads.sum(2).mean() / 8, name) for name in ("guarded", "fixed")]
+        ours, never = (run.totals()["total_seconds"] for run in runs)
+        assert ours < 1.03 * never
+
+
+def test_a_shift_in_one_layer_of_many_is_met():
+    loads = np.tile(traffic([0] * 100 + [1] * 5), (1, 8, 1))
+    loads[100:, 1:] = loads[:5, 1:]
+    controller = mp.Controller(mp.Placement.contiguous(16, 64, 8, 8), mp.CostModel(1, 50))
+    placement = [controller.step(window) for window in loads[:-1]][-1]
+    assert placement.rank_loads(loads[-1])[0].max() < 1.15 * loads[-1, 0].sum() / 8
 
 
 def test_coarse_pieces_settle_near_the_optimum():

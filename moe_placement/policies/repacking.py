@@ -1,0 +1,92 @@
+"""Leaving a local optimum by way of a greedy packing, with as few copies as can be found.
+
+With few slots on a rank, a better placement may need other replica counts, and lie behind a long
+chain of moves that each make things worse. A greedy packing shows whether there is one, and what
+its counts are. Taking the packing itself would recopy most of the layer, so that comes last.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from moe_placement._jit import kernel
+from moe_placement.policies.packing import EMPTY, refit
+from moe_placement.policies.peak import MEAN
+from moe_placement.policies.search import BLUR, improve
+from moe_placement.policies.survey import Problem
+
+
+def repack(
+    slots: np.ndarray, value: float, problem: Problem, max_copies: int, moves: int, nodes: int
+) -> None:
+    """Replace `slots` [ranks, slots], whose value is `value`, if a greedy packing leads to better.
+
+    Each of `nodes` equal runs of ranks is packed by itself, with the experts that it may hold.
+    """
+    loads, prices = problem.moments[MEAN].astype(np.float64), problem.prices
+    each_rank, allowed = np.arange(len(slots))[:, None], np.isfinite(prices)
+    packed = np.empty_like(slots)
+    for node, on_node in zip(np.split(packed, nodes), allowed[:: len(slots) // nodes], strict=True):
+        experts = np.flatnonzero(on_node)
+        counts, chosen = _pack_greedily(loads[experts], problem.least[experts], *node.shape)
+        if (chosen == EMPTY).any():
+            chosen = refit(chosen, counts, loads[experts])
+        node[:] = experts[chosen]
+
+    peak = improve(packed.reshape(-1), problem, slots.size, 0) - prices[each_rank, packed].sum()
+    gap = value - prices[each_rank, slots].sum() - peak
+    counts = np.bincount(packed.ravel())
+    new_replicas = max(1, np.maximum(counts - np.bincount(slots.ravel()), 0).sum())
+    least_price = new_replicas * prices.max(where=allowed, initial=0)
+    if gap <= least_price:
+        return
+
+    recounted = refit(slots, counts, loads, allowed)
+    held_to_counts = problem._replace(least=counts, blur=float(BLUR * gap) ** 2)
+    improve(recounted.reshape(-1), held_to_counts, max_copies, moves)
+    recounted_value = improve(recounted.reshape(-1), problem, max_copies, moves)
+    if recounted_value < value:
+        slots[:], value = recounted, recounted_value
+    if value > peak + least_price:
+        packed = packed[linear_sum_assignment(prices[:, packed].sum(2))[1]]
+        if improve(packed.reshape(-1), problem, max_copies, moves // 3) < value:
+            slots[:] = packed
+
+
+def compile_repacking() -> None:
+    _pack_greedily(np.ones(1), np.ones(1, np.int64), 1, 1)
+
+
+@kernel
+def _pack_greedily(
+    loads: np.ndarray, least: np.ndarray, ranks: int, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Replica counts [experts], at least `least`, and slots [ranks, width], as EPLB chooses them.
+
+    A replica whose only free slots are on ranks that hold its expert leaves a slot EMPTY.
+    """
+    counts = least.copy()
+    for _ in range(ranks * width - counts.sum()):
+        hottest, heat = 0, -1.0
+        for expert in range(len(loads)):
+            if counts[expert] < ranks and loads[expert] > heat * counts[expert]:
+                hottest, heat = expert, loads[expert] / counts[expert]
+        counts[hottest] += 1
+
+    slots = np.full((ranks, width), EMPTY)
+    filled, totals, newest = np.zeros(ranks, np.int64), np.zeros(ranks), np.full(ranks, EMPTY)
+    unpacked = loads / counts
+    for _ in range(len(loads)):
+        expert = unpacked.argmax()
+        unpacked[expert] = -1
+        for _ in range(counts[expert]):
+            lightest, load = -1, np.inf
+            for rank in range(ranks):
+                if totals[rank] < load and filled[rank] < width and newest[rank] != expert:
+                    lightest, load = rank, totals[rank]
+            if lightest >= 0:
+                slots[lightest, filled[lightest]] = newest[lightest] = expert
+                filled[lightest] += 1
+                totals[lightest] += loads[expert] / counts[expert]
+    return counts, slots
