@@ -10,6 +10,7 @@ for each case and price: never moving, or any balancer, run at any of a few inte
 from __future__ import annotations
 
 import argparse
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -22,6 +23,7 @@ import moe_placement as mp
 from benchmarks import peer_policies, traffic
 from benchmarks.peer_policies import Peer, holdings
 from moe_placement.replay import merge_steps
+from moe_placement.runtime.control.planner import LiveController
 
 PRICES = (0.01, 0.1, 1.0)  # of a copy, in units of a rank's mean load in one window
 INTERVALS = (1, 3, 10, 30)
@@ -70,7 +72,9 @@ def play_peers(loads: np.ndarray, start: mp.Placement, ahead: int) -> dict[str, 
 def play_ours(
     loads: np.ndarray, start: mp.Placement, tokens_per_copy: float, seed: int, ahead: int
 ) -> tuple[float, int]:
-    controller = mp.Controller(start, mp.CostModel(1, tokens_per_copy), seed=seed)
+    controller = mp.Controller(
+        start, mp.CostModel(1, tokens_per_copy), seed=seed, load_first=bool(ahead)
+    )
     ours = on_a_timer(lambda seen, _: controller.step(seen[0]).slots, loads, 1, False, ahead)
     return play(loads, start.slots, ours)
 
@@ -80,12 +84,16 @@ def layout_of(text: str, layers: int, experts: int) -> mp.Placement:
     return mp.Placement.contiguous(layers, experts, ranks, ranks * width - experts)
 
 
+def layouts_for(loads: np.ndarray, args: argparse.Namespace) -> list[str]:
+    return args.layouts or [f"8x{loads.shape[2] // 8 + 1}"]
+
+
 def cases(args: argparse.Namespace) -> Iterator[tuple[str, np.ndarray, str]]:
     for path in args.traces:
         loads = merge_steps(mp.read_trace(path), args.merge)
         loads = loads[:, loads.any((0, 2))]
         chosen = np.unique(np.linspace(0, loads.shape[1] - 1, args.layers).astype(int))
-        for layout in args.layouts or [f"8x{loads.shape[2] // 8 + 1}"]:
+        for layout in layouts_for(loads, args):
             yield path.stem, loads[:, chosen], layout
     rng = np.random.default_rng(args.seed)
     for name, kind in () if args.traces else traffic.KINDS.items():
@@ -94,7 +102,7 @@ def cases(args: argparse.Namespace) -> Iterator[tuple[str, np.ndarray, str]]:
 
 
 def compare_costs(args: argparse.Namespace) -> None:
-    rows, ratios, ahead = [], [], 0
+    rows, ratios, ahead = [], [], int(args.load_first)
     for name, loads, layout in tqdm(list(cases(args)), disable=None):
         start = layout_of(layout, *loads.shape[1:])
         peers, unit = play_peers(loads, start, ahead), loads.sum(2).mean() / start.num_ranks
@@ -111,25 +119,61 @@ def compare_costs(args: argparse.Namespace) -> None:
     )
 
 
+def whole_models(args: argparse.Namespace) -> Iterator[tuple[str, np.ndarray, str]]:
+    """Like `cases`, with all layers. Generated traffic has DeepSeek-V3's size."""
+    for path in args.traces:
+        loads = merge_steps(mp.read_trace(path), args.merge)
+        yield from ((path.stem, loads, layout) for layout in layouts_for(loads, args))
+    rng = np.random.default_rng(args.seed)
+    for kind in () if args.traces else (traffic.shifting, traffic.blending):
+        yield from ((kind.__name__, kind(rng, (48, 58, 256)), each) for each in ("32x9", "144x2"))
+
+
 def compare_times(args: argparse.Namespace) -> None:
-    """Planning at DeepSeek-V3's size, taking turns with vLLM's policy on each window."""
-    rows, rng = [], np.random.default_rng(args.seed)
-    for layout in ("32x9", "144x2"):
-        for name in ("shifting", "blending"):
-            loads, start = traffic.KINDS[name](rng, (24, 58, 256)), layout_of(layout, 58, 256)
-            unit, peer = loads.sum(2).mean() / start.num_ranks, peer_policies.vllm(start.num_ranks)
-            ours = [mp.Controller(start, mp.CostModel(1, price * unit)) for price in PRICES]
-            slots, clock = start.slots, []
-            for window in loads:
+    """A step for all layers, taking turns with vLLM's policy."""
+    rows = []
+    for name, loads, layout in whole_models(args):
+        start = layout_of(layout, *loads.shape[1:])
+        unit, peer = loads.sum(2).mean() / start.num_ranks, peer_policies.vllm(start.num_ranks)
+        ours = [mp.Controller(start, mp.CostModel(1, price * unit)) for price in PRICES]
+        slots, clock = start.slots, []
+        for window in loads:
+            clock.append(time.perf_counter())
+            slots = peer(window[None], slots)
+            for controller in ours:
                 clock.append(time.perf_counter())
-                slots = peer(window[None], slots)
-                for controller in ours:
-                    clock.append(time.perf_counter())
-                    controller.step(window)
-            times = np.diff([*clock, time.perf_counter()]).reshape(len(loads), -1)
-            figures = (f(times, axis=0) for f in (np.median, np.max))
-            rows.append([name, layout, *(str((t[1:] / t[0]).round(2)) for t in figures)])
+                controller.step(window)
+        times = np.diff([*clock, time.perf_counter()]).reshape(len(loads), -1)
+        figures = (f(times, axis=0) for f in (np.median, np.max))
+        rows.append([name, layout, *(str((t[1:] / t[0]).round(2)) for t in figures)])
     print(tabulate(rows, ["traffic", "layout", f"median step / vLLM's at {PRICES}", "slowest"]))
+
+
+def compare_layer_times(args: argparse.Namespace) -> None:
+    """Deciding one layer inside a pass, over vLLM's time for each of its layers."""
+    rows = []
+    for (name, loads, layout), price in itertools.product(whole_models(args), PRICES):
+        start = layout_of(layout, *loads.shape[1:])
+        cost = mp.CostModel(1, price * loads.sum(2).mean() / start.num_ranks)
+        ours, peer = (
+            LiveController(start, cost, load_first=True),
+            peer_policies.vllm(start.num_ranks),
+        )
+        slots, is_levelled = start.slots.copy(), start.slots_per_rank > 1
+        ratios: tuple[list[float], ...] = [], []  # when nothing moves, and when something does
+        for window in loads[:40].astype(float):
+            begin = time.perf_counter()
+            peer(window[None], slots)
+            theirs = (time.perf_counter() - begin) / len(window)
+            for layer, counts in enumerate(window):
+                begin = time.perf_counter()
+                placed = ours.place(layer, counts, slots[layer], 0, is_levelled)
+                ratios[placed is not None].append((time.perf_counter() - begin) / theirs)
+                slots[layer] = slots[layer] if placed is None else placed
+            ours.learn(window)
+        rows.append([name, layout, price, *(np.median(each) if each else None for each in ratios)])
+    headers = ["traffic", "layout", "price", "median / vLLM's: no move", "a move"]
+    print(tabulate(rows, headers, floatfmt=".2f"))
 
 
 def main() -> None:
@@ -141,6 +185,7 @@ def main() -> None:
     parser.add_argument("--merge", type=int, default=1, help="steps of a trace in one window")
     parser.add_argument("--layers", type=int, default=3, help="evenly spaced layers to use")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--load-first", action="store_true", help="all see a window, then serve it")
     parser.add_argument("--only", choices=("cost", "time"))
     parser.add_argument("--scratch", type=Path, default=Path(".venv-peers"), help="for the peers")
     args = parser.parse_args()
@@ -148,7 +193,7 @@ def main() -> None:
     if args.only != "time":
         compare_costs(args)
     if args.only != "cost":
-        compare_times(args)
+        (compare_layer_times if args.load_first else compare_times)(args)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ RANKS, LAYERS, WIDTH = 8, 2, 256
 # Policy, interval and spare slots.
 RUNS = (
     ("guarded", 1, 8),
+    ("load first", 1, 8),
     ("fixed", 1, 8),
     ("fixed", 1, 0),
     *(("periodic", n, 8) for n in (1, 3, 10, 30)),
@@ -93,7 +94,8 @@ def _replay(path: Path, repeats: int, split: str) -> Iterator[Row]:
                 model,
                 devices=RANKS,
                 spare_slots=spare,
-                policy=policy,
+                policy="guarded" if policy == "load first" else policy,
+                load_first=policy == "load first",
                 interval=interval,
                 split=split,
                 stall_budget=np.inf,
@@ -113,7 +115,7 @@ def _replay(path: Path, repeats: int, split: str) -> Iterator[Row]:
         np.testing.assert_array_equal(mp.read_trace(tally), repeats * loads)
         error = model_error(log)
 
-    ours, fixed, no_spare, *periodic = (np.diff(totals[run]).tolist() for run in RUNS)
+    ours, first, fixed, no_spare, *periodic = (np.diff(totals[run]).tolist() for run in RUNS)
     best = min(range(len(periodic)), key=lambda index: sum(periodic[index]))
     label = f"simulated devices, {len(ids):,} tokens a pass"
     copies = runtimes[RUNS[0]].summary()["copies"]
@@ -123,9 +125,10 @@ def _replay(path: Path, repeats: int, split: str) -> Iterator[Row]:
         "yes",
     )
     yield f"{label}: time over fixed", ratio(ours, fixed), "at most 0.80"
+    yield f"{label}: load first, over fixed", ratio(first, fixed), ""
     yield f"{label}: over fixed with no spare slots", ratio(ours, no_spare), ""
     yield (
-        f"{label}: over periodic every {RUNS[3 + best][1]}",
+        f"{label}: over periodic every {RUNS[4 + best][1]}",
         ratio(ours, periodic[best]),
         "below 1",
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import json
 import tempfile
 from collections.abc import Iterator
@@ -32,6 +33,8 @@ class Case(NamedTuple):
     experts_per_rank: int = 8
     top_k: int = 2
     width: int | None = None  # or else the command's
+    bursts: bool = False  # every token chooses one expert, which changes at each pass
+    load_first: bool = False
 
 
 CASES = (
@@ -39,6 +42,9 @@ CASES = (
     Case("uniform routing, prefill", 2, (8, 128), None, 16, 24, "at least 0.97"),
     Case("uniform routing, decode", 6, (16, 1), None, 16, 48, "at least 0.97"),
     Case("tiny experts, decode", 12, (8, 1), None, 16, 48, "at least 0.97", 32, 8, 32),
+    Case("tiny experts, decode, load first", 12, (8, 1), None, 16, 48, "", 32, 8, 32, False, True),
+    Case("bursts, prefill", 2, (16, 128), None, 4, 8, "", bursts=True),
+    Case("bursts, prefill, load first", 2, (16, 128), None, 4, 8, "", bursts=True, load_first=True),
 )
 BLOCK = 4  # passes before the other side takes its turn
 
@@ -82,11 +88,18 @@ def _race(
     peer, model = (qwen(device, width, per_rank * ranks, top_k, case.layers) for _ in range(2))
     _shard_as_transformers_does(peer, device, shared)
     runtime = mp.attach(
-        model, spare_slots=ranks, interval=case.interval, shared_batch=shared, split=split, log=log
+        model,
+        spare_slots=ranks,
+        interval=case.interval,
+        shared_batch=shared,
+        split=split,
+        log=log,
+        load_first=case.load_first,
     )
     routing, rng = Routing(peer, model), np.random.default_rng(0 if shared else dist.get_rank())
     rows = case.batch[0] if shared else max(1, case.batch[0] // ranks)
     tokens = torch.from_numpy(rng.integers(256, size=(rows, case.batch[1]))).to(device)
+    passes, alike = itertools.count(), np.random.default_rng(0)  # the same on all ranks
 
     def draw(phase: int) -> torch.Tensor:
         """Ids [layers, tokens, top_k]. In each phase another rank's experts are the hot ones."""
@@ -96,7 +109,12 @@ def _race(
             share[phase % ranks] = case.hot_share
         owners = rng.choice(ranks, (case.layers, tokens.numel(), top_k), p=share)
         within = rng.random((case.layers, tokens.numel(), per_rank)).argsort()[..., :top_k]
-        return torch.from_numpy(owners * per_rank + within).to(device)
+        ids = owners * per_rank + within
+        if case.bursts:
+            hot = (next(passes) % ranks) * per_rank + alike.integers(per_rank, size=case.layers)
+            is_missing = (ids != hot[:, None, None]).all(2)
+            ids[..., 0] = np.where(is_missing, hot[:, None], ids[..., 0])
+        return torch.from_numpy(ids).to(device)
 
     def serve(served: Any, block: list[torch.Tensor]) -> torch.Tensor:
         for routing.ids in block:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +11,12 @@ from numpy.typing import ArrayLike
 from moe_placement._checks import checked_loads, whole_number
 from moe_placement.cost import CostModel
 from moe_placement.moves import limit_copies
-from moe_placement.placement import Placement, keep_slots, require_same_layout
+from moe_placement.placement import Placement, held_in, keep_slots, require_same_layout
 from moe_placement.policies import Policy, Window
+from moe_placement.policies.base import Batch, LayerPolicy
 from moe_placement.policies.fixed import Fixed
-from moe_placement.policies.guarded import Guarded
+from moe_placement.policies.guarded import Guarded, fair_share
+from moe_placement.policies.load_first import GuardedLoadFirst
 from moe_placement.policies.paper import Paper
 from moe_placement.policies.periodic import Periodic
 from moe_placement.policies.topology import Topology
@@ -34,7 +37,10 @@ class Controller:
         ranks_per_node: consecutive ranks that share a node, for `seconds_per_cross_node_copy`.
         expert_groups: equal runs of consecutive experts, each to be kept inside one node.
         max_copies_per_step: a cap on one step's copies, over all layers.
+        load_first: whether the loads given to `step` are yet to be served, as in the paper.
     """
+
+    _load_first = False  # for controllers that were pickled without it
 
     def __init__(
         self,
@@ -46,6 +52,7 @@ class Controller:
         ranks_per_node: int | None = None,
         expert_groups: int | None = None,
         max_copies_per_step: int | None = None,
+        load_first: bool = False,
     ) -> None:
         require_same_layout(placement, placement)
         if max_copies_per_step is not None:
@@ -53,9 +60,10 @@ class Controller:
         topology = Topology.of(placement, ranks_per_node, expert_groups)
         self.cost = cost
         self._placement = placement
-        self._max_copies = max_copies_per_step
+        self._max_copies, self._load_first = max_copies_per_step, bool(load_first)
+        seed = whole_number("seed", seed, 0)
         self._policy = _build_policy(
-            policy, placement, whole_number("seed", seed, 0), topology, max_copies_per_step
+            policy, placement, seed, topology, max_copies_per_step, self._load_first
         )
 
     @property
@@ -82,13 +90,57 @@ class Controller:
     def step(self, loads: ArrayLike, *, passes: int = 1) -> Placement:
         """Take one window's counts [layers, experts] and return the placement for the next.
 
+        With `load_first`, it is the placement on which to serve these same counts.
         `passes` is the number of forward passes in the window; only `seconds_per_replica` needs it.
         Experts that stay on a rank keep their slot. Bad loads raise and change nothing.
         """
         current = self._placement
         counts = checked_loads(loads, (current.num_layers, current.num_experts))
-        window = Window(counts, whole_number("passes", passes, 1), current, self._cost)
-        proposal = self._policy.plan(window)
+        passes = whole_number("passes", passes, 1)
+        if not (self._load_first and isinstance(self._policy, LayerPolicy)):
+            return self._plan(counts, passes)
+        slots, copies = current.slots.copy(), 0
+        for layer, row in enumerate(counts):
+            placed = self._place_layer(layer, row, slots[layer], copies, passes=passes)
+            if placed is not None:
+                copies += int((~held_in(placed, slots[layer])).sum())
+                slots[layer] = placed
+        self._policy.learn(counts, self._cost)
+        if copies:
+            self._placement = keep_slots(Placement(slots), current)
+        return self._placement
+
+    def _place_layer(
+        self,
+        layer: int,
+        loads: np.ndarray,
+        slots: np.ndarray,
+        copies: int,
+        *,
+        passes: int = 1,
+        is_levelled: bool = False,
+    ) -> np.ndarray | None:
+        """The slots [ranks, slots] to serve `loads` [experts] on, or None to keep `slots`.
+
+        Earlier layers of this step have made `copies`. The order within a rank means nothing.
+        """
+        if not loads.any():
+            return None
+        held, share = np.sort(slots), slots.size
+        room = share if self._max_copies is None else max(0, self._max_copies - copies)
+        if self._max_copies is not None:
+            share = fair_share(room, self._placement.num_layers - layer)
+        batch = Batch(layer, loads, held, self._cost, passes, share, is_levelled)
+        placed = cast(LayerPolicy, self._policy).place(batch)
+        if placed is held or np.array_equal(np.sort(placed), held):
+            return None
+        if self._max_copies is not None:  # the floors may have forced more
+            placed = limit_copies(Placement([held]), Placement([placed]), room).slots[0]
+        return placed
+
+    def _plan(self, counts: np.ndarray, passes: int) -> Placement:
+        current = self._placement
+        proposal = self._policy.plan(Window(counts, passes, current, self._cost))
         if not isinstance(proposal, Placement):
             raise TypeError(f"a policy must return a Placement, got {type(proposal).__name__}")
         if proposal is not current:
@@ -117,7 +169,12 @@ class Controller:
 
 
 def _build_policy(
-    policy: str | Policy, start: Placement, seed: int, topology: Topology, max_copies: int | None
+    policy: str | Policy,
+    start: Placement,
+    seed: int,
+    topology: Topology,
+    max_copies: int | None,
+    load_first: bool,
 ) -> Policy:
     if topology.groups and policy not in ("guarded", "fixed"):
         raise ValueError("expert_groups needs the guarded policy; the others ignore nodes")
@@ -128,7 +185,7 @@ def _build_policy(
     if policy not in POLICY_NAMES:
         raise ValueError(f"unknown policy {policy!r}; choose from {', '.join(POLICY_NAMES)}")
     if policy == "guarded":
-        return Guarded(start, seed, topology, max_copies)
+        return (GuardedLoadFirst if load_first else Guarded)(start, seed, topology, max_copies)
     if policy == "paper":
         return Paper(start, seed)
     return Periodic() if policy == "periodic" else Fixed()

@@ -27,7 +27,7 @@ def safe_steps(current: Placement, target: Placement) -> Iterator[list[Copy]]:
     `target`'s experts, though perhaps in other slots.
     """
     for layer in _changed_layers(current, target):
-        yield from _layer_steps(layer, current.slots[layer], target.slots[layer], np.inf)
+        yield from layer_steps(layer, current.slots[layer], target.slots[layer])
 
 
 def limit_copies(current: Placement, target: Placement, limit: int) -> Placement:
@@ -38,7 +38,7 @@ def limit_copies(current: Placement, target: Placement, limit: int) -> Placement
     copies: list[Copy] = []
     for layer in np.argsort(-needed, kind="stable").tolist():
         room = limit - len(copies)
-        for step in _layer_steps(layer, current.slots[layer], target.slots[layer], room):
+        for step in layer_steps(layer, current.slots[layer], target.slots[layer], room):
             copies += step
     return after_copies(current, copies)
 
@@ -60,8 +60,8 @@ def _changed_layers(current: Placement, target: Placement) -> list[int]:
     return np.flatnonzero((current.slots != target.slots).any((1, 2))).tolist()
 
 
-def _layer_steps(
-    layer: int, current: np.ndarray, target: np.ndarray, room: float
+def layer_steps(
+    layer: int, current: np.ndarray, target: np.ndarray, room: float = np.inf
 ) -> Iterator[list[Copy]]:
     """The groups for one layer [ranks, slots], using at most `room` copies in all."""
     counts = np.bincount(current.ravel()).tolist()

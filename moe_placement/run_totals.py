@@ -6,9 +6,18 @@ from typing import Any
 
 from moe_placement.formats.run_log import WindowRecord
 
-_PER_WINDOW = ("passes", "tokens", "bytes", "measured_copy_seconds", "modelled_copy_seconds")
+_PER_WINDOW = (
+    "passes",
+    "tokens",
+    "bytes",
+    "measured_copy_seconds",
+    "modelled_copy_seconds",
+    "computed_tokens",
+    "load_first_copy_seconds",
+)
 _PER_LAYER = (
     "copies",
+    "load_first_copies",
     "measured_seconds",
     "modelled_seconds",
     "placed_seconds",
@@ -16,7 +25,7 @@ _PER_LAYER = (
     "paper_latency",
     "paper_reconfiguration",
 )
-_RATIOS = ("imbalance", "unmoved_imbalance")
+_RATIOS = ("imbalance", "unmoved_imbalance", "served_imbalance")
 
 
 class RunTotals:
@@ -24,15 +33,20 @@ class RunTotals:
 
     def __init__(self) -> None:
         self._sums: dict[str, Any] = dict.fromkeys(
-            ("windows", "errors", "computed_tokens", *_PER_WINDOW, *_PER_LAYER, *_RATIOS), 0
+            ("windows", "errors", *_PER_WINDOW, *_PER_LAYER, *_RATIOS), 0
         )
         self._last_error: str | None = None
 
     def add(self, record: WindowRecord) -> None:
-        fields: Any = record
+        if_absent = {
+            "computed_tokens": record["tokens"],
+            "served_imbalance": record["imbalance"],
+            "load_first_copies": [],
+            "load_first_copy_seconds": 0.0,
+        }
+        fields: dict[str, Any] = {**if_absent, **record}
         sums = self._sums
         sums["windows"] += record["passes"] > 0
-        sums["computed_tokens"] += record.get("computed_tokens", record["tokens"])
         for name in _PER_WINDOW:
             sums[name] += fields[name]
         for name in _PER_LAYER:

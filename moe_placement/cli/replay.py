@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     runs = {}
     for name in dict.fromkeys(args.policy or POLICY_NAMES):
         with options.progress(len(loads), name, "window") as bar:
-            controller = Controller(start, cost, name, args.seed)
+            controller = Controller(start, cost, name, args.seed, load_first=args.load_first)
             runs[name] = replay(loads, controller, load_first=args.load_first, on_window=bar.update)
     result: dict[str, Any] = options.layout_of(start) | {
         "windows": len(loads),

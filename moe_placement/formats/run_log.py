@@ -35,6 +35,12 @@ class _OccasionalFields(TypedDict, total=False):
     expert_loads: list[list[int]]
     timing: Timing  # "layers" if absent
     computed_tokens: int  # `tokens`, and the padding that the experts computed; `tokens` if absent
+    # The busiest rank's tokens in each pass, as they were really split, over the mean. It is absent
+    # unless `timing` is "layers".
+    served_imbalance: list[float]
+    # The part of `copies` and `measured_copy_seconds` that was inside passes; none if absent.
+    load_first_copies: list[int]
+    load_first_copy_seconds: float
 
 
 class WindowRecord(_OccasionalFields):

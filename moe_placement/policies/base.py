@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -36,3 +36,26 @@ class Policy(Protocol):
     """
 
     def plan(self, window: Window) -> Placement: ...
+
+
+class Batch(NamedTuple):
+    """One layer's tokens, which are about to be served."""
+
+    layer: int
+    loads: np.ndarray  # float64 [experts], not all zero
+    slots: np.ndarray  # [ranks, slots]: what the ranks hold now
+    cost: CostModel
+    passes: int
+    max_copies: int
+    is_levelled: bool  # whether replicas will share the tokens so as to level the ranks
+
+
+@runtime_checkable
+class LayerPolicy(Protocol):
+    """Chooses each layer's placement as its batch becomes known. It is not a public interface."""
+
+    def place(self, batch: Batch) -> np.ndarray:
+        """The slots [ranks, slots] to serve `batch` on: `batch.slots` itself, if they stay."""
+
+    def learn(self, loads: np.ndarray, cost: CostModel) -> None:
+        """Take the counts [layers, experts] of all that was placed since the last call."""

@@ -20,7 +20,9 @@ class Floors(ArrayState):
         self._spare_slots = float(self.x[0].sum())
         advance_layers(np.zeros_like(self.x), self.x, self._spare_slots)  # compile before serving
 
-    def advance(self, workload: np.ndarray) -> np.ndarray:
-        """Step on r [layers, experts]; returns the least replica counts, int64 of that shape."""
-        advance_layers(workload, self.x, self._spare_slots)
-        return np.minimum(1 + threshold_floors(self.x, self.thresholds), self._ranks)
+    def advance(self, workload: np.ndarray, first: int = 0) -> np.ndarray:
+        """Step on r [layers, experts], from the layer `first` on. Returns least replica counts."""
+        layers = slice(first, first + len(workload))
+        advance_layers(workload, self.x[layers], self._spare_slots)
+        floors = threshold_floors(self.x[layers], self.thresholds[layers])
+        return np.minimum(1 + floors, self._ranks)

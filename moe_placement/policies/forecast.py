@@ -35,6 +35,7 @@ class Outlook(NamedTuple):
     moments: np.ndarray  # [layers, moments, experts], as peak.py defines them
     unit: np.ndarray  # [layers]: tokens in one unit
     horizon: np.ndarray  # [layers]: windows in which a move must pay for itself
+    uptake: np.ndarray  # [layers]: the share of the next window's error that the mean will take up
 
 
 class Forecast(ArrayState):
@@ -94,10 +95,12 @@ class Forecast(ArrayState):
 
         own, exposures = self.noise.parts()
         moments = np.empty((len(own), FIRST_FACTOR + exposures.shape[1], own.shape[1]), Real)
-        moments[:, MEAN] = ranks * self.drift.shares(regimes.shares, self.drift.lasting(horizon))
+        lasting = self.drift.lasting(horizon)
+        moments[:, MEAN] = ranks * self.drift.shares(regimes.shares, lasting)
         moments[:, VARIANCE] = own * scale
         np.multiply(exposures, np.sqrt(scale)[:, None], out=moments[:, FIRST_FACTOR:])
-        return Outlook(moments, unit, horizon)
+        averaging = (regimes.weights / (regimes.masses + 1)).sum(1)
+        return Outlook(moments, unit, horizon, gain(lasting) + averaging * (1 - lasting.sum(1)))
 
     def _horizon(
         self, price: np.ndarray, rank_variance: np.ndarray, lasting: np.ndarray, ranks: int

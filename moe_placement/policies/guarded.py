@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from moe_placement.allocation.greedy import latency
 from moe_placement.cost import CostModel, paper_workload
@@ -25,9 +27,12 @@ from moe_placement.policies.topology import Topology
 _MOVES = 24
 # A searched layer rests until some rank's forecast load moves by this many times the least saving
 # that is worth a copy, or for this many windows.
-_DRIFT, _LONGEST_REST = 3.0, 8
+_DISTURBANCE, _LONGEST_REST = 3.0, 8
 # Layers of at most this many slots are cheap enough to search again from other replica counts.
 _SMALL_LAYER, _TRIES = 32, 12
+# Repacking is slow. A layer tries it when its peak is this factor above what the last try left, and
+# a step tries it in so many layers at most. That memory fades by a factor, because prices change.
+_WORSE_PEAK, _REPACKS, _FADING = 1.01, 8, 0.998
 
 
 class Guarded(ArrayState):
@@ -44,144 +49,190 @@ class Guarded(ArrayState):
         # The forecast rank loads after the last search, and the windows left to rest.
         self.settled_loads = np.zeros((layers, ranks))
         self.rest = np.zeros(layers, dtype=np.int64)
+        # The forecast peak that was left when repacking was last tried.
+        self.stuck_peak = np.ones(layers)
         self._seed = seed
         self._topology = topology
         self._max_copies = start.slots.size if max_copies is None else max_copies
         _compile_kernels()
 
     def plan(self, window: Window) -> Placement:
-        current, cost = window.placement, window.cost
-        workload = paper_workload(window.loads, cost)
-        floors = self.floors.advance(workload)
-        # A copy costs 2 in the paper's units, and a rank's time is at most `slots` times f(x).
-        self.credit += current.slots_per_rank * latency(workload, self.floors.x) / 2
+        current, cost, held = window.placement, window.cost, window.placement.slots
+        floors = self._advance_floors(paper_workload(window.loads, cost), current.slots_per_rank)
         self.forecast.observe(window.loads)
         tokens_per_copy = cost.seconds_per_copy / cost.seconds_per_token
         outlook = self.forecast.outlook(current.num_ranks, tokens_per_copy)
+        means, active = outlook.moments[:, MEAN], window.loads.any(1)
 
-        active = window.loads.sum(1) > 0
-        slots = self._meet_floors(current, floors, outlook, active)
-        forced = (~held_in(slots, current.slots)).sum((1, 2))
-        rank_loads = current.rank_loads(outlook.moments[:, MEAN])
-        blur = _blur(current, outlook, rank_loads)
-        drift = np.abs(rank_loads - self.settled_loads).max(1)
+        slots, short = held.copy(), (current.replica_counts() < floors).any(1)
+        for layer in np.flatnonzero(active & (short | bool(self._topology.groups))).tolist():
+            slots[layer] = self._meet_floors(held[layer], floors[layer], means[layer])
+        forced = (~held_in(slots, held)).sum((1, 2))
+        rank_loads = current.rank_loads(means)
         hurdle = tokens_per_copy / outlook.unit / outlook.horizon
-        self.rest = np.where(
-            (forced > 0) | (drift > _DRIFT * hurdle), 0, np.maximum(self.rest - 1, 0)
-        )
+        self._count_rest(slice(None), rank_loads, hurdle, forced > 0)
 
         due = np.flatnonzero(active & (self.rest == 0))
-        each_rank = np.arange(current.num_ranks)[:, None]
-        room = self._max_copies - int(forced.sum())
+        room, self._repacks_left = self._max_copies - int(forced.sum()), _REPACKS
+        self.stuck_peak[active] = 1 + _FADING * (self.stuck_peak[active] - 1)
         # Under a cap on copies, the worst balanced layers choose first.
         for place, layer in enumerate(due[np.argsort(-rank_loads[due].max(1), kind="stable")]):
             if room <= 0:
                 break
-            share = min(room, max(4, room // (len(due) - place)))
-            allowance = min(share, int(min(self.credit[layer], self._max_copies)))
             problem = self._problem(
-                window, outlook, layer, floors[layer], slots[layer], blur[layer]
+                held[layer], slots[layer], floors[layer], outlook, layer, cost, window.passes
             )
-            self._search(slots[layer], layer, problem, int(forced[layer]) + allowance)
-            copies = np.count_nonzero(problem.prices[each_rank, slots[layer]])
-            optional = max(0, copies - forced[layer])
-            self.credit[layer] -= optional
-            room -= optional
-            if optional < min(allowance - 1, _MOVES):  # else a limit may have cut it short
-                self.rest[layer] = _LONGEST_REST
+            share = fair_share(room, len(due) - place)
+            room -= self._spend(slots[layer], layer, problem, int(forced[layer]), share)
+        for layer in np.flatnonzero(active).tolist() if self._topology.groups else ():
+            tokens = means[layer] * outlook.unit[layer] * outlook.horizon[layer]
+            room -= self._exchange_groups(slots[layer], layer, tokens, cost, room)
 
-        if self._topology.groups:
-            self._exchange_groups(slots, window, outlook, room)
-        planned = current if np.array_equal(slots, current.slots) else Placement(slots)
-        self.settled_loads[due] = planned.rank_loads(outlook.moments[:, MEAN])[due]
+        planned = current if np.array_equal(slots, held) else Placement(slots)
+        self.settled_loads[due] = planned.rank_loads(means)[due]
         return planned
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
-        super().load_state_dict(upgraded(state, "forecast."))
+        new_in_version_2 = {"stuck_peak": np.ones(len(self.rest))}
+        super().load_state_dict(new_in_version_2 | upgraded(state, "forecast."))
 
-    def _meet_floors(
-        self, current: Placement, floors: np.ndarray, outlook: Outlook, active: np.ndarray
-    ) -> np.ndarray:
-        """The slots after the forced copies. With expert groups, lowers `floors` to what fits."""
-        topology, slots = self._topology, current.slots.copy()
-        short = (current.replica_counts() < floors).any(1)
-        for layer in np.flatnonzero(active & (short | bool(topology.groups))):
-            allowed = None
-            if topology.groups:
-                homes = topology.homes(slots[layer])
-                floors[layer] = topology.affordable(floors[layer], homes, current.slots_per_rank)
-                allowed = topology.allowed(homes)
-            slots[layer] = refit(slots[layer], floors[layer], outlook.moments[layer, MEAN], allowed)
-        return slots
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update({"stuck_peak": np.ones(len(attributes["rest"]))} | attributes)
+
+    def _advance_floors(self, workload: np.ndarray, width: int, first: int = 0) -> np.ndarray:
+        """`Floors.advance`, which also earns credit."""
+        floors, layers = self.floors.advance(workload, first), slice(first, first + len(workload))
+        # A copy costs 2 in the paper's units, and a rank's time is at most `width` times f(x).
+        self.credit[layers] += width * latency(workload, self.floors.x[layers]) / 2
+        return floors
+
+    def _meet_floors(self, held: np.ndarray, floors: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """`held` [ranks, slots] after the forced copies. With groups, cuts `floors` to fit."""
+        topology = self._topology
+        if topology.groups:
+            homes = topology.homes(held)
+            floors[:] = topology.affordable(floors, homes, held.shape[1])
+            return refit(held, floors, loads, topology.allowed(homes))
+        return refit(held, floors, loads) if (np.bincount(held.ravel()) < floors).any() else held
+
+    def _count_rest(
+        self, layers: int | slice, rank_loads: np.ndarray, hurdle: ArrayLike, is_forced: ArrayLike
+    ) -> None:
+        moved = np.abs(rank_loads - self.settled_loads[layers]).max(-1)
+        is_disturbed = np.logical_or(is_forced, moved / _DISTURBANCE > hurdle)
+        self.rest[layers] = np.maximum(self.rest[layers] - 1, 0) * ~is_disturbed
 
     def _problem(
         self,
-        window: Window,
-        outlook: Outlook,
-        layer: int,
-        floors: np.ndarray,
+        held: np.ndarray,
         slots: np.ndarray,
-        blur: float,
+        floors: np.ndarray,
+        outlook: Outlook,
+        row: int,
+        cost: CostModel,
+        passes: int,
     ) -> Problem:
-        cost, topology, unit = window.cost, self._topology, float(outlook.unit[layer])
+        """The search from `slots`, for the layer at `row` of `outlook`. Only `held` is free."""
+        topology, moments, unit = self._topology, outlook.moments[row], float(outlook.unit[row])
         unit_seconds = cost.seconds_per_token * unit
         near, far = (
             # Within single precision, and never the 0 that marks an expert as already held.
-            min(max(seconds / (unit_seconds * outlook.horizon[layer]), 1e-12), 1e12)
+            min(max(seconds / (unit_seconds * outlook.horizon[row]), 1e-12), 1e12)
             for seconds in (cost.seconds_per_copy, _cross_node_seconds(cost))
         )
-        prices = topology.copy_prices(window.placement.slots[layer], near, far)
+        prices = topology.copy_prices(held, near, far)
         if topology.groups:
             prices[~topology.allowed(topology.homes(slots))] = np.inf
-        replica_load = cost.seconds_per_replica * window.passes / unit_seconds
+        replica_load = cost.seconds_per_replica * passes / unit_seconds
         return Problem(
-            outlook.moments[layer], floors, prices, replica_load, unit / window.passes, float(blur)
+            moments, floors, prices, replica_load, unit / passes, blur_for(held, moments)
         )
+
+    def _spend(
+        self, slots: np.ndarray, layer: int, problem: Problem, forced: int, room: int
+    ) -> int:
+        """Improve `slots` in place, within `room` and the credit. Returns the optional copies."""
+        allowance = int(min(self.credit[layer], room))
+        self.rest[layer] = _LONGEST_REST
+        self._search(slots, layer, problem, forced + allowance)
+        copies = np.count_nonzero(problem.prices[np.arange(len(slots))[:, None], slots])
+        optional = max(0, int(copies) - forced)
+        self.credit[layer] -= optional
+        if optional >= min(allowance - 1, _MOVES):  # a limit may have cut it short
+            self.rest[layer] = 0
+        return optional
 
     def _search(self, slots: np.ndarray, layer: int, problem: Problem, max_copies: int) -> None:
         topology, moves = self._topology, max(_MOVES, len(slots) // 2)
         detail, detail_moves = problem, moves
-        if problem.blur > 0:  # first the broad strokes, then the detail
+        if problem.blur or problem.batch.blur:  # first the broad strokes, then the detail
             improve(slots.reshape(-1), problem, max_copies, moves)
-            detail, detail_moves = problem._replace(blur=problem.blur / 16), moves // 3
+            detail, detail_moves = problem.sharpened(16), moves // 3
         if slots.size <= _SMALL_LAYER and not topology.groups:
             rng = np.random.default_rng([self._seed, layer, int(self.forecast.windows[layer])])
             value = explore(slots, detail, max_copies, _TRIES, rng)
         else:
             value = improve(slots.reshape(-1), detail, max_copies, detail_moves)
-        repack(slots, value, detail, max_copies, moves, topology.nodes if topology.groups else 1)
+
+        peak = _peak(slots, problem)
+        if peak <= _WORSE_PEAK * self.stuck_peak[layer]:
+            self.stuck_peak[layer] = min(peak, self.stuck_peak[layer])
+        elif self._repacks_left > 0:
+            self._repacks_left -= 1
+            nodes = topology.nodes if topology.groups else 1
+            repack(slots, value, detail, max_copies, moves, nodes)
+            self.stuck_peak[layer] = _peak(slots, problem)
+        else:
+            self.rest[layer] = 0  # it must wait for its turn
 
     def _exchange_groups(
-        self, slots: np.ndarray, window: Window, outlook: Outlook, room: int
-    ) -> None:
-        """Let two groups change nodes where that pays: no move inside a node levels the nodes."""
-        cost, topology = window.cost, self._topology
-        for layer in np.flatnonzero(window.loads.any(1)):
-            loads = outlook.moments[layer, MEAN]
-            first, second, fall = topology.best_exchange(topology.homes(slots[layer]), loads)
-            if fall == 0:
-                continue
-            exchanged = topology.exchange(slots[layer], first, second, loads)
-            copies = int((exchanged != slots[layer]).sum())
-            price = copies * _cross_node_seconds(cost)
-            saving = fall * outlook.unit[layer] * cost.seconds_per_token * outlook.horizon[layer]
-            if saving > price and copies <= min(room, self.credit[layer]):
-                slots[layer], self.rest[layer] = exchanged, 0
-                self.credit[layer] -= copies
-                room -= copies
+        self, slots: np.ndarray, layer: int, tokens: np.ndarray, cost: CostModel, room: int
+    ) -> int:
+        """Let two groups change nodes if that pays on `tokens` [experts]. Returns the copies.
+
+        No move inside a node can level the nodes.
+        """
+        topology = self._topology
+        first, second, fall = topology.best_exchange(topology.homes(slots), tokens)
+        if fall == 0:
+            return 0
+        exchanged = topology.exchange(slots, first, second, tokens)
+        copies = int((exchanged != slots).sum())
+        pays = fall * cost.seconds_per_token > copies * _cross_node_seconds(cost)
+        if not pays or copies > min(room, self.credit[layer]):
+            return 0
+        slots[:], self.rest[layer] = exchanged, 0
+        self.credit[layer] -= copies
+        return copies
 
 
-def _blur(current: Placement, outlook: Outlook, rank_loads: np.ndarray) -> np.ndarray:
-    """Variance to add to each rank's load while searching, [layers].
+def fair_share(room: int, layers: int) -> int:
+    """The next of `layers` layers' part of `room` copies. Fewer than a few would be of no use."""
+    return min(room, max(4, room // layers))
+
+
+def even_rank_loads(slots: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """[ranks], when the replicas in `slots` [ranks, slots] share `loads` [experts] evenly."""
+    return (loads / np.bincount(slots.ravel()))[slots].sum(1)
+
+
+def blur_for(slots: np.ndarray, moments: np.ndarray) -> float:
+    """Variance to add to each rank's load while searching from `slots` [ranks, slots].
 
     With little noise, the busiest ranks soon tie far above the mean, and no single move lowers the
     peak. Blurring them in proportion to that gap credits each move with its share of the joint
     gain. The blur fades as the gap closes, and never covers a replica that is too large by itself.
     """
-    counts = current.replica_counts()
-    gap = rank_loads.max(1) - np.maximum(1, (outlook.moments[:, MEAN] / counts).max(1))
-    noise = outlook.moments[:, VARIANCE].sum(1) / current.num_ranks
-    return np.maximum((BLUR * gap) ** 2 - noise, 0)
+    replicas = moments[MEAN] / np.bincount(slots.ravel())
+    loads = replicas[slots].sum(1)
+    gap = loads.max() - max(loads.sum() / len(slots), replicas.max())
+    return max(float((BLUR * gap) ** 2 - moments[VARIANCE].sum() / len(slots)), 0.0)
+
+
+def _peak(slots: np.ndarray, problem: Problem) -> float:
+    """The busiest rank's load over the mean, for the forecast and any known batch together."""
+    loads = even_rank_loads(slots, problem.loads())
+    return float(loads.max() * len(loads) / loads.sum())
 
 
 def _cross_node_seconds(cost: CostModel) -> float:

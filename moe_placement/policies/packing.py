@@ -22,11 +22,17 @@ def refit(
     """
     if allowed is None:
         allowed = np.ones((len(slots), len(least)), dtype=np.bool_)
+    fitted = refit_quickly(slots, least, loads, allowed)
+    return _refit_by_flow(slots, least, allowed) if fitted is None else fitted
+
+
+def refit_quickly(
+    slots: np.ndarray, least: np.ndarray, loads: np.ndarray, allowed: np.ndarray
+) -> np.ndarray | None:
+    """`refit`, or None in the rare case that needs a solver."""
     fitted = np.array(slots, dtype=np.int64, order="C")
     least, loads = np.array(least, dtype=np.int64), np.array(loads, dtype=np.float64)
-    if _refit_directly(fitted, least, loads, allowed):
-        return fitted
-    return _refit_by_flow(slots, least, allowed)
+    return fitted if _refit_directly(fitted, least, loads, allowed) else None
 
 
 def repaired(slots: np.ndarray, experts: int) -> Placement:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from moe_placement.cost import paper_workload
+from moe_placement.cost import CostModel, paper_workload
 from moe_placement.placement import Placement
-from moe_placement.policies.base import Window
+from moe_placement.policies.base import Batch, Window
 from moe_placement.policies.floors import Floors
 from moe_placement.policies.packing import compile_packing, refit
 from moe_placement.policies.state import ArrayState
@@ -31,3 +31,11 @@ class Paper(ArrayState):
         for layer in np.flatnonzero(short):
             slots[layer] = refit(slots[layer], floors[layer], window.loads[layer])
         return Placement(slots)
+
+    def place(self, batch: Batch) -> np.ndarray:
+        floors = self.floors.advance(paper_workload(batch.loads[None], batch.cost), batch.layer)[0]
+        is_short = (np.bincount(batch.slots.ravel()) < floors).any()
+        return refit(batch.slots, floors, batch.loads) if is_short else batch.slots
+
+    def learn(self, loads: np.ndarray, cost: CostModel) -> None:
+        """The floors are all that it remembers, and placing has moved them."""

@@ -11,8 +11,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from moe_placement._jit import kernel
-from moe_placement.policies.packing import EMPTY, refit
-from moe_placement.policies.peak import MEAN
+from moe_placement.policies.packing import EMPTY, refit, refit_quickly
 from moe_placement.policies.search import BLUR, improve
 from moe_placement.policies.survey import Problem
 
@@ -24,14 +23,14 @@ def repack(
 
     Each of `nodes` equal runs of ranks is packed by itself, with the experts that it may hold.
     """
-    loads, prices = problem.moments[MEAN].astype(np.float64), problem.prices
+    loads, prices, batch = problem.loads(), problem.prices, problem.batch
     each_rank, allowed = np.arange(len(slots))[:, None], np.isfinite(prices)
     packed = np.empty_like(slots)
     for node, on_node in zip(np.split(packed, nodes), allowed[:: len(slots) // nodes], strict=True):
         experts = np.flatnonzero(on_node)
-        counts, chosen = _pack_greedily(loads[experts], problem.least[experts], *node.shape)
+        chosen = _pack_greedily(loads[experts], problem.least[experts], *node.shape)
         if (chosen == EMPTY).any():
-            chosen = refit(chosen, counts, loads[experts])
+            chosen = refit(chosen, problem.least[experts], loads[experts])
         node[:] = experts[chosen]
 
     peak = improve(packed.reshape(-1), problem, slots.size, 0) - prices[each_rank, packed].sum()
@@ -42,12 +41,13 @@ def repack(
     if gap <= least_price:
         return
 
-    recounted = refit(slots, counts, loads, allowed)
-    held_to_counts = problem._replace(least=counts, blur=float(BLUR * gap) ** 2)
-    improve(recounted.reshape(-1), held_to_counts, max_copies, moves)
-    recounted_value = improve(recounted.reshape(-1), problem, max_copies, moves)
-    if recounted_value < value:
-        slots[:], value = recounted, recounted_value
+    recounted = refit_quickly(slots, counts, loads, allowed)
+    if recounted is not None:
+        blur = float(BLUR * gap / (1 + batch.weight)) ** 2
+        held_to_counts = problem._replace(least=counts, blur=blur, batch=batch._replace(blur=blur))
+        improve(recounted.reshape(-1), held_to_counts, max_copies, moves)
+        if (found := improve(recounted.reshape(-1), problem, max_copies, moves)) < value:
+            slots[:], value = recounted, found
     if value > peak + least_price:
         packed = packed[linear_sum_assignment(prices[:, packed].sum(2))[1]]
         if improve(packed.reshape(-1), problem, max_copies, moves // 3) < value:
@@ -59,10 +59,8 @@ def compile_repacking() -> None:
 
 
 @kernel
-def _pack_greedily(
-    loads: np.ndarray, least: np.ndarray, ranks: int, width: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Replica counts [experts], at least `least`, and slots [ranks, width], as EPLB chooses them.
+def _pack_greedily(loads: np.ndarray, least: np.ndarray, ranks: int, width: int) -> np.ndarray:
+    """Slots [ranks, width] as EPLB chooses them, but with at least `least` [experts] replicas.
 
     A replica whose only free slots are on ranks that hold its expert leaves a slot EMPTY.
     """
@@ -89,4 +87,4 @@ def _pack_greedily(
                 slots[lightest, filled[lightest]] = newest[lightest] = expert
                 filled[lightest] += 1
                 totals[lightest] += loads[expert] / counts[expert]
-    return counts, slots
+    return slots

@@ -12,6 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from moe_placement._jit import inner_kernel, kernel
+from moe_placement.policies.levelled import measure_levelled_ranks, measure_levelled_recounts
 from moe_placement.policies.packing import refit
 from moe_placement.policies.peak import MEAN, Real, add_excess
 from moe_placement.policies.survey import (
@@ -24,7 +25,7 @@ from moe_placement.policies.survey import (
 
 # How many moves in a row may fail to pay before the search ends. Moves that pay only together,
 # as when several ranks tie for busiest, are found within this many.
-_PATIENCE = 4
+_PATIENCE = 3
 # How many of the busiest ranks are tried for a move that pays by itself.
 _FOCUS_RANKS = 2
 # A search that starts far from balance blurs the ranks' loads, by this share of the gap.
@@ -40,19 +41,26 @@ def improve(slots: np.ndarray, problem: Problem, max_copies: int, max_moves: int
 
     Returns the expected peak plus the prices paid, or inf if `slots` starts over the limit.
     """
-    survey, prices = empty_survey(problem, len(slots)), problem.prices
+    prices, batch = problem.prices, problem.batch
+    per_pass = problem.replica_load, problem.tokens_per_pass
+    known = Problem(batch.moments, problem.least, prices, *per_pass, batch.blur, batch)
+    survey, now = empty_survey(problem, len(slots)), empty_survey(known, len(slots))
     width = len(slots) // len(prices)
     trial, paid = slots.copy(), np.zeros(len(slots), Real)
     held = np.zeros(prices.shape, np.bool_)
     for j in range(len(slots)):
         held[j // width, slots[j]], paid[j] = True, prices[j // width, slots[j]]
 
-    best, level, misses = np.inf, 1.0, 0
+    best, level, level_now, misses = np.inf, 1.0, 1.0, 0
     for moves_left in range(max_moves, -1, -1):
         level = measure_ranks(trial, problem, survey, level)
-        value, room = level, max_copies
-        for excess in survey.excess:
-            value += excess
+        if batch.is_levelled:
+            level_now = measure_levelled_ranks(trial, known, now, level_now)
+        elif batch.weight:
+            level_now = measure_ranks(trial, known, now, level_now)
+        value, room = level + batch.weight * level_now, max_copies
+        for rank in range(len(prices)):
+            value += survey.excess[rank] + batch.weight * now.excess[rank]
         for price in paid:
             value += float(price)
             room -= int(price > 0)
@@ -64,7 +72,12 @@ def improve(slots: np.ndarray, problem: Problem, max_copies: int, max_moves: int
         if misses > _PATIENCE or room < 0 or moves_left == 0:
             break
         measure_recounts(trial, problem, survey, level)
-        kind, i, j = _best_move(trial, held, paid, problem, survey, level, room != 1 and width > 1)
+        if batch.is_levelled:
+            measure_levelled_recounts(trial, known, now, level_now)
+        elif batch.weight:
+            measure_recounts(trial, known, now, level_now)
+        surveys, levels, may_swap = (survey, now), (level, level_now), room != 1 and width > 1
+        kind, i, j = _best_move(trial, held, paid, problem, surveys, levels, may_swap)
         if kind < 0:
             break
         into_i = trial[i] if kind == _SPREAD else trial[j]
@@ -82,59 +95,45 @@ def _best_move(
     held: np.ndarray,
     paid: np.ndarray,
     problem: Problem,
-    survey: Survey,
-    level: float,
+    surveys: tuple[Survey, Survey],
+    levels: tuple[float, float],
     may_swap: bool,
 ) -> tuple[int, int, int]:
-    """(kind, i, j) of the best move after its price, among those that lower the excess."""
-    ranks, count, moments = len(held), len(slots), len(survey.piece)
-    width = count // ranks
-    piece, grown, rest, spare = survey.piece, survey.grown, survey.rest, survey.spare
-    relief, strain, rank_excess = survey.relief, survey.strain, survey.rank_excess
-    prices, untried = problem.prices, survey.excess.copy()
-    # Per slot j: the price of its expert coming here, of i's going there, and the change in excess.
-    here, there, change = np.zeros(count, Real), np.zeros(count, Real), np.zeros(count, Real)
-    my_piece, my_grown, my_rest = (
-        np.zeros(moments, Real),
-        np.zeros(moments, Real),
-        np.zeros(moments, Real),
-    )
+    """(kind, i, j) of the best move after its price, among those that lower the excess.
 
-    best, move = _NEVER, (-1, -1, -1)
-    for _ in range(min(_FOCUS_RANKS, ranks)):
-        busy = 0
+    `surveys` and `levels` are of the forecast, and then of the known batch.
+    """
+    (survey, now), weight = surveys, Real(problem.batch.weight)
+    ranks, count, prices = len(held), len(slots), problem.prices
+    width, has_spare = count // ranks, count > len(survey.counts)
+    # Per slot j: the price of its expert coming here, of i's going there, and the change in excess.
+    here, there = np.zeros(count, Real), np.zeros(count, Real)
+    change, change_now = np.zeros(count, Real), np.zeros(count, Real)
+    column, column_now = np.zeros(len(survey.piece), Real), np.zeros(len(now.piece), Real)
+
+    best, move, tried = _NEVER, (-1, -1, -1), np.zeros(ranks, np.bool_)
+    for focus in range(min(_FOCUS_RANKS + int(weight > 0), ranks)):
+        busy, excess = -1, now.excess if weight and focus == 0 else survey.excess
         for rank in range(ranks):
-            if untried[rank] > untried[busy]:
+            if not tried[rank] and (busy < 0 or excess[rank] > excess[busy]):
                 busy = rank
-        untried[busy] = -1
+        tried[busy] = True
         for j in range(count):
             here[j] = np.inf if held[busy, slots[j]] else prices[busy, slots[j]]
         for i in range(busy * width, (busy + 1) * width):
-            for row in range(moments):
-                my_piece[row], my_grown[row] = piece[row, i], grown[row, i]
-                my_rest[row] = rest[row, i]
             for rank in range(ranks):
                 price = _NEVER if held[rank, slots[i]] else prices[rank, slots[i]]
                 for j in range(rank * width, (rank + 1) * width):
                     there[np.uint64(j)] = price - paid[np.uint64(j)]
-
-            my_excess, my_relief, my_strain, my_paid = rank_excess[i], relief[i], strain[i], paid[i]
+            my_paid, possible = paid[i], (may_swap, has_spare, survey.strain[i] < np.inf)
             for kind in range(3):
-                if kind == _SWAP and may_swap:
-                    for j in range(count):
-                        change[j] = -my_excess - rank_excess[j]
-                    add_excess(piece, my_rest, level, spare, change)
-                    add_excess(rest, my_piece, level, spare, change)
-                elif kind == _SPREAD and count > len(survey.counts):
-                    for j in range(count):
-                        change[j] = my_relief + strain[j] - rank_excess[j]
-                    add_excess(rest, my_grown, level, spare, change)
-                elif kind == _ADOPT and my_strain < np.inf:
-                    for j in range(count):
-                        change[j] = my_strain + relief[j] - my_excess
-                    add_excess(grown, my_rest, level, spare, change)
-                else:
+                if not possible[kind]:
                     continue
+                _change_in_excess(kind, i, survey, levels[0], column, change)
+                if weight:
+                    _change_in_excess(kind, i, now, levels[1], column_now, change_now)
+                    for j in range(count):
+                        change[j] += weight * change_now[j]
                 # Pricing and choosing are separate loops so that the first one vectorizes.
                 better = 0
                 for j in range(count):
@@ -149,6 +148,34 @@ def _best_move(
         if best < 0:
             break
     return move
+
+
+@inner_kernel
+def _change_in_excess(
+    kind: int, i: int, survey: Survey, level: float, column: np.ndarray, change: np.ndarray
+) -> None:
+    """Fill `change` [slots] for the move `kind` between i and each j. `column` is scratch."""
+    piece, grown, rest, spare = survey.piece, survey.grown, survey.rest, survey.spare
+    relief, strain, rank_excess = survey.relief, survey.strain, survey.rank_excess
+    my_excess, my_relief, my_strain = rank_excess[i], relief[i], strain[i]
+    if kind == _SWAP:
+        for j in range(len(change)):
+            change[j] = -my_excess - rank_excess[j]
+    elif kind == _SPREAD:
+        for j in range(len(change)):
+            change[j] = my_relief + strain[j] - rank_excess[j]
+    else:
+        for j in range(len(change)):
+            change[j] = my_strain + relief[j] - my_excess
+    if kind != _SPREAD:  # j's expert arrives on i's rank
+        for row in range(len(column)):
+            column[row] = rest[row, i]
+        add_excess(piece if kind == _SWAP else grown, column, level, spare, change)
+    if kind != _ADOPT:  # i's expert arrives on j's
+        arriving = piece if kind == _SWAP else grown
+        for row in range(len(column)):
+            column[row] = arriving[row, i]
+        add_excess(rest, column, level, spare, change)
 
 
 def explore(

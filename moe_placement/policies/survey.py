@@ -15,6 +15,18 @@ from moe_placement._jit import inner_kernel
 from moe_placement.policies.peak import MEAN, VARIANCE, Real, add_excess, tightest_level
 
 
+class KnownBatch(NamedTuple):
+    """A batch that is about to be served on whatever the search finds."""
+
+    moments: np.ndarray  # [2, experts]: its loads, and no variance
+    weight: float  # of its peak, where that of the forecast weighs 1. It is 0 if there is no batch
+    blur: float
+    is_levelled: bool  # whether replicas will share it unevenly
+
+
+_NO_BATCH = KnownBatch(np.zeros((2, 0), Real), 0.0, 0.0, False)
+
+
 class Problem(NamedTuple):
     """One layer's search."""
 
@@ -24,6 +36,17 @@ class Problem(NamedTuple):
     replica_load: float  # what a replica adds to its rank if it is active in every pass
     tokens_per_pass: float  # that one unit of load stands for
     blur: float = 0.0  # variance added to every rank's load
+    batch: KnownBatch = _NO_BATCH
+
+    def loads(self) -> np.ndarray:
+        """Each expert's mean load [experts], with the known batch's by its weight."""
+        loads, batch = self.moments[MEAN].astype(np.float64), self.batch
+        return loads + batch.weight * batch.moments[MEAN] if batch.weight else loads
+
+    def sharpened(self, factor: float) -> Problem:
+        """This problem with `factor` times less blur."""
+        batch = self.batch._replace(blur=self.batch.blur / factor)
+        return self._replace(blur=self.blur / factor, batch=batch)
 
 
 class Survey(NamedTuple):
@@ -64,14 +87,26 @@ def empty_survey(problem: Problem, slots: int) -> Survey:
 @inner_kernel
 def measure_ranks(slots: np.ndarray, problem: Problem, survey: Survey, level: float) -> float:
     """Fill in the counts, moments and excess. Returns the level, for which `level` is a guess."""
-    counts, totals, excess = survey.counts, survey.totals, survey.excess
+    measure_pieces(slots, problem, survey)
+    return measure_totals(survey, level)
+
+
+@inner_kernel
+def measure_pieces(slots: np.ndarray, problem: Problem, survey: Survey) -> None:
+    """Fill in the counts, and each replica's even share."""
+    survey.counts.fill(0.0)
+    for expert in slots:
+        survey.counts[expert] += 1
+    _share(slots, problem, survey, 0.0, survey.piece)
+
+
+@inner_kernel
+def measure_totals(survey: Survey, level: float) -> float:
+    """The rest of `measure_ranks`, from the pieces."""
+    totals, excess = survey.totals, survey.excess
     piece, rest, rank_excess = survey.piece, survey.rest, survey.rank_excess
     moments, ranks = totals.shape
-    width = len(slots) // ranks
-    counts.fill(0.0)
-    for expert in slots:
-        counts[expert] += 1
-    _share(slots, problem, survey, 0.0, piece)
+    width = len(rank_excess) // ranks
     for row in range(moments):
         for rank in range(ranks):
             total = Real(0)
@@ -95,15 +130,23 @@ def measure_ranks(slots: np.ndarray, problem: Problem, survey: Survey, level: fl
 @inner_kernel
 def measure_recounts(slots: np.ndarray, problem: Problem, survey: Survey, level: float) -> None:
     """Fill in what it would do for each slot's expert to gain or lose a replica."""
-    counts, least, strain, own = (
-        survey.counts,
-        problem.least,
-        survey.strain,
-        np.zeros(len(slots), Real),
-    )
     _share(slots, problem, survey, 1.0, survey.grown)
-    _effect_of(survey.grown, slots, survey, level, own, survey.relief)
+    measure_gain(slots, survey, level)
     _share(slots, problem, survey, -1.0, survey.scratch)
+    measure_loss(slots, problem, survey, level)
+
+
+@inner_kernel
+def measure_gain(slots: np.ndarray, survey: Survey, level: float) -> None:
+    """Fill in the relief, from what `survey.grown` says would be left of each replica."""
+    _effect_of(survey.grown, slots, survey, level, np.zeros(len(slots), Real), survey.relief)
+
+
+@inner_kernel
+def measure_loss(slots: np.ndarray, problem: Problem, survey: Survey, level: float) -> None:
+    """Fill in the strain, from what `survey.scratch` says each replica would grow to."""
+    counts, least, strain = survey.counts, problem.least, survey.strain
+    own = np.zeros(len(slots), Real)
     _effect_of(survey.scratch, slots, survey, level, own, strain)
     for j in range(len(slots)):
         strain[j] = strain[j] - own[j] if counts[slots[j]] > least[slots[j]] else np.inf

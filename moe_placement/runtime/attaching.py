@@ -59,6 +59,7 @@ def attach(
     shared_batch: bool | None = None,
     lend: bool | None = None,
     split: str | None = None,
+    load_first: bool | None = None,
     skip_padding: bool = False,
     stall_budget: float | None = None,
     staging_bytes: int | None = None,
@@ -96,6 +97,8 @@ def attach(
         lend: whether a thread lends this rank's experts while its script is busy elsewhere (only
             on the CPU, because under NCCL that can deadlock with the script's own collectives).
         split: how replicas share a batch: "even", "level", or "auto" for whichever is faster.
+        load_first: in a large batch, copy experts after a layer's router has run and before its
+            experts do, where that pays (False).
         skip_padding: send no padding to the experts. Outputs at real positions stay the same.
         stall_budget: modelled seconds of copying between two passes (0.05).
         staging_bytes: the most a rank buffers of arriving experts (128 MiB, or else one expert).

@@ -129,7 +129,7 @@ class Runtime(Pausable):
                 self._world.announce(Step.DETACH)
                 try:
                     self._balancer.finish(together=True)
-                    self._takeover.restore(self._balancer.held)
+                    self._takeover.restore(self._balancer.holdings.held)
                 except BaseException as error:
                     self._world.mark_broken(f"detach() failed part-way ({error!r})")
                     raise

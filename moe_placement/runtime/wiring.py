@@ -13,6 +13,7 @@ from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.run_log import RunInfo
 from moe_placement.formats.saved_state import SavedState
+from moe_placement.levelling import compile_levelling
 from moe_placement.placement import Placement
 from moe_placement.runtime.control.balancer import Balancer
 from moe_placement.runtime.control.cost_fit import CostFit, time_copy, time_experts
@@ -27,7 +28,6 @@ from moe_placement.runtime.records.autosave import Autosave
 from moe_placement.runtime.records.open_window import OpenWindow
 from moe_placement.runtime.records.recorder import Recorder
 from moe_placement.runtime.routing.dispatch import Dispatcher
-from moe_placement.runtime.routing.levelling import compile_levelling
 from moe_placement.runtime.routing.own_batches import OwnBatches
 from moe_placement.runtime.routing.routes import Routes
 from moe_placement.runtime.routing.shared_batch import SharedBatch
@@ -121,7 +121,9 @@ def _dispatcher(
 ) -> Dispatcher:
     first = window.placement
     tally = Tally(first.num_layers, first.num_experts, world.device, settings.skip_padding)
-    routes = functools.partial(Routes, takeover.shards, first, tally, window.cost, settings.split)
+    routes = functools.partial(
+        Routes, takeover.shards, first, tally, window.cost, settings.split, settings.load_first
+    )
     if isinstance(world, ProcessWorld) and not settings.shared_batch:
         # Each rank begins its rounds of an expert's replicas at a different one.
         return OwnBatches(world, routes(first_turn=world.rank))

@@ -58,6 +58,8 @@ def each_allocation(rank, tokens, options, lends):
         (5, {}, False),
         (300, {"split": "level"}, False),
         (300, {"split": "level"}, True),
+        (300, {"load_first": True, "policy": "paper"}, False),
+        (300, {"load_first": True, "policy": "paper", "shared_batch": True}, False),
         (5, {"shared_batch": True}, False),
         (300, {"shared_batch": True, "split": "level"}, False),
     ],

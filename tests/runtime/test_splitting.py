@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import linprog
 
 import moe_placement as mp
-from moe_placement.runtime.routing.levelling import Leveller
+from moe_placement.levelling import Leveller
 from moe_placement.runtime.routing.slot_table import SlotTable, describe
 from support.placements import random_placement
 

@@ -4,7 +4,7 @@ import pytest  # noqa: F401
 import transformers.models.mixtral.modeling_mixtral  # noqa: F401
 
 import moe_placement as mp
-from moe_placement.runtime.routing.levelling import compile_levelling
+from moe_placement.levelling import compile_levelling
 from support import models
 
 mp.Controller(mp.Placement([[[0]]]), models.COST)

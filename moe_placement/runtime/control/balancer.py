@@ -7,7 +7,6 @@ both from it, so the ranks cannot disagree.
 from __future__ import annotations
 
 import copy
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,8 +16,10 @@ import numpy as np
 from moe_placement.cost import CostModel
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.moves import Copy, after_copies, changed_slots, safe_steps
-from moe_placement.placement import Placement, keep_slots
+from moe_placement.placement import Placement
 from moe_placement.runtime.control.cost_fit import CostFit
+from moe_placement.runtime.control.holdings import Holdings
+from moe_placement.runtime.control.in_pass import InPassPlacer
 from moe_placement.runtime.control.planner import Planner
 from moe_placement.runtime.control.settings import Settings
 from moe_placement.runtime.ranks.timing import Stopwatch
@@ -44,12 +45,7 @@ class _PendingPlan:
 
 
 class Balancer:
-    """Heads for the latest plan, as fast as the stall budget allows.
-
-    Attributes:
-        held: the experts in the order of the physical slots. A copy takes whichever slot is being
-            vacated, so this can differ from the window's placement by the order within a rank.
-    """
+    """Heads for the latest plan, as fast as the stall budget allows."""
 
     def __init__(
         self,
@@ -64,9 +60,14 @@ class Balancer:
         autosave: Autosave | None,
     ) -> None:
         self._settings, self._world, self.window = settings, world, window
-        self._routes, self._mover, self._recorder = routes, mover, recorder
+        self._routes, self._recorder = routes, recorder
+        self.holdings = Holdings(world, routes, mover)
+        # Earlier passes' tokens are read before a move, because they belong to the old placement.
+        self.in_pass = InPassPlacer(
+            world, routes, self.holdings, planner, recorder.errors, self._read_tally
+        )
         self._planner, self._fit, self._autosave = planner, fit, autosave
-        self.held = self._target = window.placement
+        self._target = window.placement
         self._passes_to_close = settings.interval
         self._pending: _PendingPlan | None = None
         self._has_unplanned_window = False
@@ -78,6 +79,7 @@ class Balancer:
     def end_pass(self, whole: Stopwatch, calls: list[Call] | None, replayed: bool) -> None:
         """Book a counted pass, and do what has fallen due."""
         window = self.window
+        self.book_placing(counted=True)
         window.passes += 1
         window.timings.add_pass(whole, calls, replayed)
         self._passes_to_close -= 1
@@ -96,6 +98,20 @@ class Balancer:
             self._pending, self._has_unplanned_window = _PendingPlan(), False
             if self._planner:
                 self._planner.start(self._target, window.cost)
+
+    def book_placing(self, counted: bool) -> None:
+        """Book what was placed inside the pass that has just ended, well or not."""
+        if self._planner and self._settings.load_first:
+            self._planner.end_pass(counted)
+        if moves := self.in_pass.take_moves():
+            made = [each for move in moves for each in move.copies]
+            layers, slots = sorted({each.layer for each in made}), self._target.slots.copy()
+            slots[layers] = self.holdings.shown_as(self.window.placement).slots[layers]
+            if layers:
+                self._head_for(Placement(slots))
+            for failure in (move.failure for move in moves if move.failure):
+                self._recorder.errors.report(str(failure))
+            self._book(made, sum(move.seconds for move in moves), in_pass=True)
 
     def apply(self, placement: Placement) -> MoveError | None:
         """Move at once. Returns what went wrong, which every rank learns."""
@@ -126,7 +142,7 @@ class Balancer:
         if self.window.has_entries or self._recorder.errors.unrecorded:
             self._close_window(last=True)
         self._recorder.close()
-        self._mover.free_staging()
+        self.holdings.mover.free_staging()
 
     def _state(self) -> SavedState:
         """No plan may be running."""
@@ -135,6 +151,7 @@ class Balancer:
         self._read_tally()
         planned = self._pending is not None and not self._pending.is_outdated
         target = planner.controller.placement if planned else self._target
+        unplanned_loads, unplanned_passes = planner.unplanned(window.loads, window.passes)
         recent = [*planner.recent, *[window.loads] * (window.passes > 0)]
         return SavedState(
             placement=window.placement,
@@ -142,8 +159,8 @@ class Balancer:
             cost=window.cost,
             settings=self._settings.inherited(self._world),
             recent_loads=np.array(recent, dtype=np.float64).reshape(-1, *window.loads.shape),
-            unplanned_loads=planner.backlog + window.loads,
-            unplanned_passes=planner.backlog_passes + window.passes,
+            unplanned_loads=unplanned_loads,
+            unplanned_passes=unplanned_passes,
         )
 
     def _read_tally(self) -> None:
@@ -177,7 +194,7 @@ class Balancer:
     def _news(self, planner: Planner, plan: _PendingPlan) -> dict[str, Any]:
         """What the leader tells the others about the running plan."""
         ready = planner.wait(0 if plan.is_late else _PLAN_PATIENCE)
-        error, changes = planner.error if ready else None, []
+        error, changes = planner.take_error() if ready else None, []
         if ready and not plan.is_outdated:
             changes = changed_slots(self._target.slots, planner.controller.placement.slots)
         if (
@@ -198,54 +215,26 @@ class Balancer:
     def _move(self, max_copies: float) -> MoveError | None:
         """Copy towards the target. If that fails, wherever the ranks have got is the target."""
         self._read_tally()  # these tokens were served on the old placement
-        self._world.synchronize()  # or the rest of the pass would be taken for the time of a copy
-        start, made, failure = time.perf_counter(), list[Copy](), None
-        try:
-            for copies in self._mover.rounds(self._steps_within(max_copies)):
-                self._make_round(copies)
-                made += copies
-        except MoveError as error:
-            self._recorder.errors.report(str(error))
-            self._head_for(self._shown_as(self.window.placement))
-            failure = error
-        finally:
-            self._reroute({each.layer for each in made})
-        self._book(made, time.perf_counter() - start)
+        made, seconds, failure = self.holdings.move(self._steps_within(max_copies))
+        if failure:
+            self._recorder.errors.report(str(failure))
+            self._head_for(self.holdings.shown_as(self.window.placement))
+        self._book(made, seconds)
         return failure
-
-    def _reroute(self, layers: set[int]) -> None:
-        try:
-            if layers:
-                self._routes.place(self.held, layers)
-        except BaseException as error:
-            self._world.mark_broken(f"a routing table was left half-written ({error!r})")
-            raise
 
     def _steps_within(self, max_copies: float) -> Iterator[list[Copy]]:
         """The next steps that fit the budget, and at least one, so that every plan gets done."""
         taken = 0
-        for step in safe_steps(self.held, self._target):
+        for step in safe_steps(self.holdings.held, self._target):
             if taken and taken + len(step) > max_copies:
                 return
             taken += len(step)
             yield step
 
-    def _make_round(self, copies: list[Copy]) -> None:
-        staged = self._mover.stage(copies, self.held)
-        try:
-            self._mover.commit(copies, staged)
-            self.held = after_copies(self.held, copies)
-        except BaseException as error:
-            self._world.mark_broken(f"a slot was left half-written ({error!r})")
-            raise
-
-    def _shown_as(self, order: Placement) -> Placement:
-        """What is held, in the slots of `order`. A restore changes the physical order; not this."""
-        return keep_slots(Placement(np.sort(self.held.slots)), order)
-
-    def _book(self, made: list[Copy], seconds: float) -> None:
-        copies = np.bincount([each.layer for each in made], minlength=self.held.num_layers)
-        copied_bytes = int(copies @ self._mover.expert_bytes)
-        self.window.add_move(self._shown_as(self._target), copies, copied_bytes, seconds)
+    def _book(self, made: list[Copy], seconds: float, in_pass: bool = False) -> None:
+        copies = np.bincount([each.layer for each in made], minlength=self._target.num_layers)
+        copied_bytes = int(copies @ self.holdings.mover.expert_bytes)
+        placement = self.holdings.shown_as(self._target)
+        self.window.add_move(placement, copies, copied_bytes, seconds, in_pass)
         if self._fit and made:
             self._fit.add_copies(len(made), seconds)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.placements import read_placement
@@ -16,7 +15,7 @@ from moe_placement.formats.saved_state import SavedState
 from moe_placement.placement import Placement, require_same_layout
 from moe_placement.policies.best_fixed import best_fixed_layer
 from moe_placement.policies.topology import Topology
-from moe_placement.runtime.control.planner import Planner
+from moe_placement.runtime.control.planner import LiveController, Planner
 from moe_placement.runtime.control.settings import Settings
 from moe_placement.runtime.model.discovery import layer_numbers
 from moe_placement.runtime.model.layers import MoeLayer
@@ -62,7 +61,7 @@ def plan_start(
         placement = topology.confine(placement)
 
     planner = Planner(
-        Controller(
+        LiveController(
             placement,
             settings.cost or CostModel(1, 1),  # the measured prices come before the first step
             settings.policy,
@@ -70,6 +69,7 @@ def plan_start(
             ranks_per_node=settings.ranks_per_node,
             expert_groups=settings.expert_groups,
             max_copies_per_step=settings.max_copies_per_step,
+            load_first=settings.load_first,
         )
     )
     if saved is not None:

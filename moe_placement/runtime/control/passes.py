@@ -47,6 +47,7 @@ class Passes:
     ) -> None:
         self._model, self._world, self._silence = model, world, silence
         self._dispatcher, self._balancer = dispatcher, balancer
+        dispatcher.place = balancer.in_pass.place
         self.turns, self.counting = Turns(), True
         self.in_pass = self.last_was_lent = False
         self.layers = dispatcher.routes.layers
@@ -75,7 +76,7 @@ class Passes:
         with self.turns:
             if self.in_pass:  # one entry point has called another
                 return forward(*args, **kwargs)
-            captured = self._begin()
+            captured = self._begin(self.counting)
             try:
                 output = self._forward(reader, forward, args, kwargs)
             except BaseException as error:
@@ -154,7 +155,7 @@ class Passes:
         with self.turns:
             if self.counting:
                 self._silence.note_call_outside_a_pass(layer.index)
-            captured = self._begin()
+            captured = self._begin(False)
             try:
                 output = self._serve(layer, rows, ids, weights)
             except BaseException as error:
@@ -164,7 +165,7 @@ class Passes:
             return output
 
     @torch.compiler.disable
-    def _begin(self) -> bool:
+    def _begin(self, counted: bool) -> bool:
         """Returns whether the pass is only being captured. It then ends at each `after_replay`."""
         self._world.require_intact()
         captured = is_capturing()
@@ -172,7 +173,7 @@ class Passes:
             self._dispatcher.require_capturable()
         else:
             with self.indivisibly():
-                self._dispatcher.begin_pass()
+                self._dispatcher.begin_pass(counted)
             self._stopwatch = Stopwatch(self._world.device)
         if self._model.training:
             error = RuntimeError("an attached model is for inference only: call model.eval()")
@@ -210,5 +211,7 @@ class Passes:
     def _between_passes(self, served: ServedPass | None, replayed: bool = False) -> None:
         if served is not None and served.counted:
             self._balancer.end_pass(self._stopwatch.stop(), served.calls, replayed)
+        else:
+            self._balancer.book_placing(counted=False)
         self._stopwatch = Stopwatch(self._world.device)  # for a replay, which announces no start
         self.turns.last_contact, self.last_was_lent = time.monotonic(), False

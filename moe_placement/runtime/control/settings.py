@@ -18,7 +18,15 @@ _SPLITS = ("auto", "even", "level")
 # What a restored run takes from the saved one, unless it is given again. The first group describes
 # the ranks, and so is dropped when their number changes.
 _OF_THE_RANKS = ("ranks_per_node", "expert_groups")
-_INHERITED = ("interval", "policy", "seed", "max_copies_per_step", "stall_budget", "split")
+_INHERITED = (
+    "interval",
+    "policy",
+    "seed",
+    "max_copies_per_step",
+    "stall_budget",
+    "split",
+    "load_first",
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,7 @@ class Settings:
     max_copies_per_step: int | None = None
     stall_budget: float = 0.05
     split: str = "auto"
+    load_first: bool = False
     shared_batch: bool = False
     skip_padding: bool = False
     lend: bool | None = None
@@ -50,6 +59,10 @@ class Settings:
             seconds("stall_budget", self.stall_budget, allow_zero=True)
         if self.split not in _SPLITS:
             raise ValueError(f"split must be one of {', '.join(_SPLITS)}, got {self.split!r}")
+        if self.load_first and self.policy not in ("guarded", "paper"):
+            raise ValueError(
+                f"load_first needs the guarded or paper policy, not {self.policy_name}"
+            )
         if not isinstance(self.cost, CostModel | None):
             raise TypeError(f"cost must be a CostModel or None, got {type(self.cost).__name__}")
 

@@ -18,6 +18,7 @@ _FOLLOWERS = {Step.IDLE, Step.LEAVING, Step.LENDING}  # they take part in any ra
 _DIFFERENT_KEYS = {
     Step.SHARED_PASS: "are at different MoE layers, or give it different shapes or dtypes",
     Step.END_OF_PASS: "routed a shared batch differently: it must be the same on all",
+    Step.PLACE: "are at different MoE layers",
     Step.APPLY: "were given different placements",
 }
 

@@ -28,6 +28,7 @@ class Step(enum.IntEnum):
     LEAVING = 8  # its script has finished: it follows the others until theirs have too
     LENDING = 9  # its script is busy with something else, and a thread follows the others' passes
     AWAY = 10  # the same, but the thread only shows that the rank is alive
+    PLACE = 11  # inside a pass, to hear whether a layer moves before it is served
 
 
 class RankError(RuntimeError):

@@ -40,8 +40,8 @@ class OpenWindow:
         self.passes = self._settled_passes = self._bytes = 0
         self._rank_tokens, self._rank_seconds = np.zeros((2, 2, layers, ranks))
         self._paper_latency = np.zeros(layers)
-        self._copies, self._distance = np.zeros((2, layers), dtype=np.int64)
-        self._copy_seconds = self._modelled_copy_seconds = 0.0
+        self._copies, self._in_pass_copies, self._distance = np.zeros((3, layers), dtype=np.int64)
+        self._copy_seconds = self._in_pass_seconds = self._modelled_copy_seconds = 0.0
         self._moves: list[list[int]] = []
 
     @property
@@ -54,15 +54,22 @@ class OpenWindow:
         self.loads += loads
 
     def add_move(
-        self, placement: Placement, copies: np.ndarray, copied_bytes: int, seconds: float
+        self,
+        placement: Placement,
+        copies: np.ndarray,
+        copied_bytes: int,
+        seconds: float,
+        in_pass: bool,
     ) -> None:
-        """Book `copies` [layers] that led to `placement`."""
+        """Book `copies` [layers] that led to `placement`, inside a pass or between two."""
         self._settle()
         self._moves += changed_slots(self.placement.slots, placement.slots)
         self._distance += np.abs(placement.replica_counts() - self.placement.replica_counts()).sum(
             1
         )
         self._copies += copies
+        self._in_pass_copies += in_pass * copies
+        self._in_pass_seconds += in_pass * seconds
         self._bytes += copied_bytes
         self._copy_seconds += seconds
         self._modelled_copy_seconds += int(copies.sum()) * self.cost.seconds_per_copy
@@ -76,7 +83,7 @@ class OpenWindow:
         imbalance = np.divide(peaks, mean, out=np.ones_like(peaks), where=mean > 0)
         seconds = self._rank_seconds.max(2)
         measured, modelled = self.timings.seconds(seconds[0])
-        return {
+        record: WindowRecord = {
             "version": RUN_LOG_VERSION,
             "window": self._number,
             "passes": self.passes,
@@ -100,6 +107,13 @@ class OpenWindow:
             "cost": dict(vars(self.cost)),
             "errors": errors,
         }
+        if (served := self.timings.peak_tokens) is not None:
+            served = np.divide(served, mean, out=np.ones_like(mean), where=mean > 0)
+            record["served_imbalance"] = _short(served)
+        if self._in_pass_seconds:
+            record["load_first_copies"] = self._in_pass_copies.tolist()
+            record["load_first_copy_seconds"] = self._in_pass_seconds
+        return record
 
     def next_window(self) -> None:
         self._number += 1

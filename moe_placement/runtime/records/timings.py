@@ -42,12 +42,17 @@ class Timings:
 
     def next_window(self) -> None:
         self.timing: Timing = "layers"
-        self._measured, self._modelled = np.zeros((2, self._layers))
+        self._measured, self._modelled, self._peak_tokens = np.zeros((3, self._layers))
         self._whole_seconds = 0.0
 
     @property
     def has_many_unread(self) -> bool:
         return len(self._passes) * self._layers >= _MAX_UNREAD
+
+    @property
+    def peak_tokens(self) -> np.ndarray | None:
+        """The tokens of each call's busiest rank, summed [layers], if all calls are known."""
+        return self._peak_tokens if self.timing == "layers" and not self._passes else None
 
     def add_pass(self, whole: Stopwatch, calls: list[Call] | None, replayed: bool) -> None:
         self._passes.append(whole)
@@ -72,10 +77,11 @@ class Timings:
         modelled = cost.seconds_per_token * tokens + cost.seconds_per_replica * replicas
         modelled += cost.seconds_per_call * (tokens > 0)
 
-        slowest = world.maximum(np.concatenate([seconds.max(1), modelled.max(1), [whole]]))
-        layers = [call.layer for call in calls]
-        np.add.at(self._measured, layers, slowest[: len(calls)])
-        np.add.at(self._modelled, layers, slowest[len(calls) : -1])
+        by_call = [figure.max(1) for figure in (seconds, modelled, tokens)]
+        slowest = world.maximum(np.concatenate([*by_call, [whole]]))
+        sums = self._measured, self._modelled, self._peak_tokens
+        for by_layer, figure in zip(sums, slowest[:-1].reshape(len(sums), -1), strict=True):
+            np.add.at(by_layer, [call.layer for call in calls], figure)
         self._whole_seconds += slowest[-1]
 
         count = min(len(calls), max(1, _SAMPLES // world.size))

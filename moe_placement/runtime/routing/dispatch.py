@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from moe_placement.runtime.records.timings import Call
@@ -20,13 +22,19 @@ class ServedPass(NamedTuple):
 
 
 class Dispatcher(ABC):
-    """Serves passes: `begin_pass`, a call for each MoE layer, then `end_pass` or `fail_pass`."""
+    """Serves passes: `begin_pass`, a call for each MoE layer, then `end_pass` or `fail_pass`.
+
+    Attributes:
+        place: lets a layer move for its batch's counts [experts]. All ranks call it together.
+    """
+
+    place: Callable[[int, np.ndarray | None], None]
 
     def __init__(self, routes: Routes) -> None:
         self.routes = routes
 
     @abstractmethod
-    def begin_pass(self) -> None: ...
+    def begin_pass(self, counted: bool) -> None: ...
 
     @abstractmethod
     def serve(

@@ -38,7 +38,8 @@ class State(enum.IntEnum):
     ENCLOSED = 2  # at a layer, and the whole batch comes with this header
     ROUTED = 3  # at a layer, and the sizes follow
     TO_BE_LEVELLED = 4  # at a layer, with a batch that needs all ranks' counts to be routed
-    FAILED = 5  # it could not compute other ranks' tokens
+    TO_BE_PLACED = 5  # the same, and experts may move for it first
+    FAILED = 6  # it could not compute other ranks' tokens
 
 
 class BatchFormat(NamedTuple):

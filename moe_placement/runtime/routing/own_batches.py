@@ -12,8 +12,8 @@ Rank 0 has tokens s and t, and rank 1 has u:
                        t from rank 1
 
 Only the headers are read on the host. A tiny batch travels inside them, to every rank. A large
-batch adds steps between them and the parcels: the ranks sum their counts to level it, and vote on
-whether all have the memory for it.
+batch adds steps between them and the parcels: the ranks sum their counts to level it, perhaps move
+experts for it, and vote on whether all have the memory for it.
 """
 
 from __future__ import annotations
@@ -72,8 +72,10 @@ class OwnBatches(Dispatcher):
         self._calls: list[Call] = []
         self._roll_call: Callable[[], object] | None = None
         self._is_open = False  # whether the other ranks expect more headers in this pass
+        self._is_counted = False
 
-    def begin_pass(self) -> None:
+    def begin_pass(self, counted: bool) -> None:
+        self._is_counted = counted
         # It travels while the model computes its way to the first MoE layer.
         self._roll_call = self._world.begin_announcing(Step.OWN_PASS)
         self._calls, self._is_open = [], True
@@ -95,7 +97,9 @@ class OwnBatches(Dispatcher):
     ) -> Tensor:
         form = BatchFormat(layer.index, rows.shape[1], ids.shape[1], rows.dtype, weights.dtype)
         batch, routes = _Batch(rows, weights, layer.tally.count(ids, weights, padding)), self.routes
-        if routes.wants_levelling(layer, routes.is_large(len(rows), ids.numel())):
+        if self._is_counted and routes.wants_placing(len(rows), ids.numel()):
+            addressed, state = None, State.TO_BE_PLACED
+        elif routes.wants_levelling(layer, routes.is_large(len(rows), ids.numel())):
             addressed, state = None, State.TO_BE_LEVELLED
         elif (room := self._headers.room_for(form, len(rows))) is not None:
             addressed, state = self._enclose(layer, batch, room), State.ENCLOSED
@@ -154,8 +158,8 @@ class OwnBatches(Dispatcher):
         """Serve a layer with the other ranks. Returns outputs [sent, width], and their tokens."""
         layer = self.routes.layers[form.layer]
         try:
-            if heard.state == State.TO_BE_LEVELLED:
-                addressed = self._level(layer, batch)
+            if heard.state >= State.TO_BE_LEVELLED:
+                addressed = self._level(layer, batch, heard.state == State.TO_BE_PLACED)
                 tokens = 0 if batch is None else len(batch.rows)
                 heard = self._swap(State.ROUTED, heard.key, tokens)
             if self._room.is_reserved(form, heard):
@@ -186,13 +190,15 @@ class OwnBatches(Dispatcher):
         parcels.pack_for_all(room, batch.rows, batch.weights, self._seen_by[:, slots])
         return _Addressed(batch, slots, None)
 
-    def _level(self, layer: RoutedLayer, batch: _Batch | None) -> _Addressed | None:
+    def _level(self, layer: RoutedLayer, batch: _Batch | None, may_move: bool) -> _Addressed | None:
         if batch is None:
             self._counts.zero_()
         else:
             self._counts.copy_(batch.choices.counts)
         self._world.all_reduce(self._all_counts)
         own, everyone = self._counts.cpu().numpy()
+        if may_move:
+            self._talk(self.place, layer.index, everyone[:-1])
         levelled = self.routes.level(layer, everyone)
         if batch is None:
             return None
@@ -262,7 +268,7 @@ class OwnBatches(Dispatcher):
     def _swap(self, state: State, key: int = 0, tokens: int = 0) -> Heard:
         return self._talk(self._headers.swap, state, key, tokens)
 
-    def _talk(self, exchange: Callable[..., _Answer], *args: int) -> _Answer:
+    def _talk(self, exchange: Callable[..., _Answer], *args: object) -> _Answer:
         if not self._is_open:
             raise RankError("this pass has already failed")
         try:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from moe_placement.cost import CostModel
+from moe_placement.levelling import Leveller
 from moe_placement.placement import Placement
-from moe_placement.runtime.routing.levelling import Leveller
 from moe_placement.runtime.routing.slot_table import SlotTable, describe
 from moe_placement.runtime.routing.tally import LayerTally, Tally
 from moe_placement.runtime.weights.rank_experts import LocalExperts, RankExperts
@@ -21,6 +21,8 @@ from moe_placement.runtime.weights.rank_experts import LocalExperts, RankExperts
 _LARGE_TOKENS, _LARGE_SECONDS = 256, 2.5e-4
 # Levelling that saves less than this many seconds is not worth giving up the even split for.
 _LEAST_SAVING = 1e-6
+# With an expert to a rank, the busiest can have many times the mean load, and a copy save as much.
+_LONE_EXPERT_PEAK = 8
 
 
 @dataclass(eq=False)
@@ -46,10 +48,12 @@ class Routes:
         tally: Tally,
         cost: CostModel,
         split: str,
+        load_first: bool,
         first_turn: int,
     ) -> None:
         self.tally, self.cost, self.placement = tally, cost, placement
         self._split, self._first_turn, self._levelled = split, first_turn, 0
+        self._load_first = load_first
         self._device, size = tally.finished.device, placement.slots[0].size
         self.layers = [
             RoutedLayer(
@@ -81,6 +85,16 @@ class Routes:
         seconds = choices_per_rank * self.cost.seconds_per_token
         return tokens >= _LARGE_TOKENS and seconds >= _LARGE_SECONDS
 
+    def wants_placing(self, tokens: int, choices_per_rank: float) -> bool:
+        """Whether a batch may move experts: it is read anyway, or could repay a read and a copy."""
+        if not self._load_first:
+            return False
+        _, ranks, width = self.placement.slots.shape
+        seconds = choices_per_rank * self.cost.seconds_per_token
+        saving = seconds * (min(ranks - 1, _LONE_EXPERT_PEAK) if width == 1 else 1)
+        could_repay = saving >= self.cost.seconds_per_copy and seconds * ranks >= _LARGE_SECONDS
+        return could_repay or self.is_large(tokens, choices_per_rank)
+
     def wants_levelling(self, layer: RoutedLayer, is_large: bool) -> bool:
         if self._split == "auto":  # with one slot a rank, equal shares are already level
             return is_large and layer.table.has_replicas and self.placement.slots_per_rank > 1
@@ -88,6 +102,8 @@ class Routes:
 
     def level(self, layer: RoutedLayer, counts: np.ndarray) -> np.ndarray | None:
         """Quotas that level the ranks for `counts` [experts + 1], unless equal ones are as good."""
+        if not self.wants_levelling(layer, is_large=True):
+            return None
         self._levelled += 1
         turn = self._levelled // len(self.layers)
         quotas, saving = layer.leveller.level(counts, self.cost, turn)

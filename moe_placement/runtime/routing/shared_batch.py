@@ -14,10 +14,13 @@ that live in one process are served this way too; their sum needs no all-reduce.
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import itertools
 import traceback
 import weakref
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -48,6 +51,12 @@ class _Agreement(enum.Enum):
     SETTLED = enum.auto()  # it has ended or failed, for all of them
 
 
+class _Counted(NamedTuple):
+    choices: Choices
+    is_large: bool
+    on_host: np.ndarray | None  # its counts, if they are wanted there
+
+
 class SharedBatch(Dispatcher):
     def __init__(self, world: World, routes: Routes) -> None:
         super().__init__(routes)
@@ -63,10 +72,12 @@ class SharedBatch(Dispatcher):
         self._handle = next(_handles)
         _dispatchers[self._handle] = self
         self._failure: Exception | None = None  # held back until the end of the pass
+        self._is_counted = False
         self._reset()
 
-    def begin_pass(self) -> None:
-        """The ranks meet at the first all-reduce, when the shape of its tensor is known."""
+    def begin_pass(self, counted: bool) -> None:
+        """The ranks meet at the first MoE layer, when the shape of its all-reduce is known."""
+        self._is_counted = counted
 
     def require_capturable(self) -> None:
         if len(set(self._world.devices.values())) > 1:
@@ -82,16 +93,16 @@ class SharedBatch(Dispatcher):
     ) -> Tensor:
         if torch.compiler.is_compiling() or is_capturing():
             return self._serve_in_graph(layer, rows, ids, weights, padding)
-        try:
-            output = self._own_share(layer, rows, ids, weights, padding)
-        except Exception as error:
-            if not self._is_distributed or self._agreement is _Agreement.NOTHING:
-                raise
-            # The others are in the all-reduce, or will be. Keep them company to the end of the
-            # pass, where all raise. The frames hold tensors, and memory may be what ran out.
-            traceback.clear_frames(error.__traceback__)
-            self._failure = self._failure or error
-            output = rows.new_zeros(rows.shape)
+        counted = output = None
+        may_move = self.routes.wants_placing(len(rows), ids.numel() / self._world.size)
+        with self._holding_back_failures():
+            counted = self._read(layer, self._count(layer, ids, weights, padding), rows, may_move)
+        if may_move:
+            self._place(layer, rows, counted and counted.on_host)
+        if counted:
+            with self._holding_back_failures():
+                output = self._own_share(layer, rows, ids.shape, weights, counted)
+        output = rows.new_zeros(rows.shape) if output is None else output
         self._sum_over_ranks(output)
         return output
 
@@ -138,17 +149,44 @@ class SharedBatch(Dispatcher):
             self._ran_in_graph = True
         return output
 
+    @contextlib.contextmanager
+    def _holding_back_failures(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not self._is_distributed or self._agreement is _Agreement.NOTHING:
+                raise
+            # The others are in the all-reduce, or will be. Keep them company to the end of the
+            # pass, where all raise. The frames hold tensors, and memory may be what ran out.
+            traceback.clear_frames(error.__traceback__)
+            self._failure = self._failure or error
+
+    def _read(self, layer: RoutedLayer, choices: Choices, rows: Tensor, may_move: bool) -> _Counted:
+        routes = self.routes
+        is_large = may_move or routes.is_large(len(rows), len(choices.ids) / self._world.size)
+        is_wanted = may_move or routes.wants_levelling(layer, is_large)
+        return _Counted(choices, is_large, choices.counts.cpu().numpy() if is_wanted else None)
+
+    def _place(self, layer: RoutedLayer, rows: Tensor, counts: np.ndarray | None) -> None:
+        """A rank that has failed, or is not counting, takes part too. It only proposes nothing."""
+        self._meet(rows)
+        proposes = self._is_counted and self._failure is None
+        try:
+            self.place(layer.index, counts[:-1] if proposes and counts is not None else None)
+        except RankError:
+            self._agreement = _Agreement.SETTLED
+            raise
+
     def _own_share(
         self,
         layer: RoutedLayer,
         rows: Tensor,
-        ids: Tensor,
+        shape: torch.Size,
         weights: Tensor,
-        padding: Padding | None,
+        counted: _Counted,
     ) -> Tensor:
-        choices = self._count(layer, ids, weights, padding)
-        quotas, on_host = self._quotas(layer, choices, len(rows))
-        slots = layer.table.assign(choices.ids, quotas).view(ids.shape)
+        quotas, on_host = self._quotas(layer, counted)
+        slots = layer.table.assign(counted.choices.ids, quotas).view(shape)
         shares, stopwatches = [], []
         # All inputs leave before any rank computes, so that real devices work at the same time.
         for rank, inputs in self._inputs(layer, rows, slots, weights).items():
@@ -175,18 +213,14 @@ class SharedBatch(Dispatcher):
             layer.tally.fingerprint(choices)
         return choices
 
-    def _quotas(
-        self, layer: RoutedLayer, choices: Choices, tokens: int
-    ) -> tuple[Tensor, np.ndarray | None]:
+    def _quotas(self, layer: RoutedLayer, counted: _Counted) -> tuple[Tensor, np.ndarray | None]:
         """Tokens for each slot: on the device, and on the host too if that is worth a read."""
-        routes = self.routes
-        is_large = routes.is_large(tokens, len(choices.ids) / self._world.size)
-        if routes.wants_levelling(layer, is_large):
-            levelled = routes.level(layer, choices.counts.cpu().numpy())
+        if counted.on_host is not None:
+            levelled = self.routes.level(layer, counted.on_host)
             if levelled is not None:
-                return routes.upload(levelled), levelled
-        quotas = layer.table.even_quotas(choices.counts)
-        needs_counts = is_large or next(iter(layer.experts.values())).prefers_counts
+                return self.routes.upload(levelled), levelled
+        quotas = layer.table.even_quotas(counted.choices.counts)
+        needs_counts = counted.is_large or next(iter(layer.experts.values())).prefers_counts
         return quotas, quotas.cpu().numpy() if needs_counts else None
 
     def _inputs(
@@ -203,12 +237,14 @@ class SharedBatch(Dispatcher):
         }
 
     def _sum_over_ranks(self, output: Tensor) -> None:
-        if not self._is_distributed:
-            return
-        if self._agreement is _Agreement.NOTHING and not is_capturing():
-            # Once a pass, because an all-reduce of unequal tensors can abort the process.
-            self._announce(Step.SHARED_PASS, digest(output.shape, output.dtype))
-        self._world.all_reduce(output)
+        if self._is_distributed:
+            self._meet(output)
+            self._world.all_reduce(output)
+
+    def _meet(self, rows: Tensor) -> None:
+        """Once a pass, because an all-reduce of unequal tensors can abort the process."""
+        if self._is_distributed and self._agreement is _Agreement.NOTHING and not is_capturing():
+            self._announce(Step.SHARED_PASS, digest(rows.shape, rows.dtype))
 
     def _announce(self, step: Step, key: int, flags: int = 0) -> int:
         try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from moe_placement._jit import kernel
+from moe_placement._jit import inner_kernel, kernel
 from moe_placement.cost import CostModel
 
 # Levelling never brings a further replica into use for fewer tokens than this.
@@ -43,6 +43,26 @@ def compile_levelling() -> None:
     """Run each kernel once, so that no forward pass waits for the compiler."""
     leveller, counts = Leveller(np.zeros((1, 1), np.int64)), np.ones(2, np.int64)
     leveller.share(leveller.level(counts, CostModel(1, 1), 0)[0], counts, 0.5)
+
+
+@inner_kernel
+def levelled_quotas(
+    slots: np.ndarray, counts: np.ndarray, width: int, overhead: float
+) -> np.ndarray:
+    """What a Leveller would give for flat `slots`, for use inside other kernels."""
+    starts = np.zeros(len(counts) + 1, np.int64)
+    for expert in slots:
+        starts[expert + 2] += 1
+    for expert in range(2, len(starts)):
+        starts[expert] += starts[expert - 1]
+    replicas = np.zeros(len(slots), np.int64)
+    for slot, expert in enumerate(slots):
+        replicas[starts[expert + 1]] = slot
+        starts[expert + 1] += 1
+    turn = 0 * width  # a literal would make Numba compile the kernels again
+    quotas = _even_quotas(counts, replicas, starts[:-1], turn)
+    _level(quotas[:-1], counts[:-1], replicas, starts[:-1], width, overhead, turn)
+    return quotas
 
 
 @kernel

@@ -1,0 +1,134 @@
+"""The default policy in the paper's timing: it sees a layer's batch, and then places that layer.
+
+A copy earns its exact saving on this batch, and its forecast saving on later ones. Placing is on
+the critical path of a pass, so it only adjusts a forecast that was made beforehand. Learning, which
+costs more, waits until the pass is over.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from moe_placement.cost import CostModel, paper_workload
+from moe_placement.placement import Placement, held_in
+from moe_placement.policies.base import Batch, Window
+from moe_placement.policies.forecast import Forecast, Outlook
+from moe_placement.policies.guarded import Guarded, blur_for, even_rank_loads
+from moe_placement.policies.peak import FIRST_FACTOR, MEAN, VARIANCE, Real
+from moe_placement.policies.search import improve
+from moe_placement.policies.survey import KnownBatch, Problem
+
+# A batch whose squared error is above this many times the usual one is taken for a shift.
+_SHIFT_SURPRISE = 4.0
+# Where a rank's load varies between batches by many times the price of a copy, later batches will
+# get copies of their own and undo this one's. A copy lasts about this many batches, times the
+# square of that price over that deviation.
+_COPY_LIFETIME = 10.0
+_LEAST_LATER_WEIGHT = 0.02
+# Most batches get a glance, which looks for a move or two that would pay at this share of the
+# price. Each layer gets the full search after a shift, and once in this many batches.
+_GLANCE_PRICE, _FULL_SEARCH_EVERY = 0.5, 8
+
+
+class GuardedLoadFirst(Guarded):
+    """It can also `plan` from past windows, with the same memory."""
+
+    _prepared: tuple[float, Outlook] | None = None  # tokens per copy, and the outlook for them
+
+    def place(self, batch: Batch) -> np.ndarray:
+        layer, cost, held = batch.layer, batch.cost, batch.slots
+        workload = paper_workload(batch.loads[None], cost)
+        floors = self._advance_floors(workload, held.shape[1], layer)[0]
+        slots = self._meet_floors(held, floors, batch.loads)
+        forced = 0 if slots is held else int((~held_in(slots, held)).sum())
+
+        outlook, has_shifted = self._outlook_after(batch)
+        mean, unit = outlook.moments[0, MEAN], outlook.unit[0]
+        price = cost.seconds_per_copy / cost.seconds_per_token
+        now, later = even_rank_loads(held, batch.loads), even_rank_loads(held, mean)
+        self._count_rest(layer, later, price / unit / outlook.horizon[0], forced > 0)
+        is_due = has_shifted or (self.forecast.windows[layer] + layer) % _FULL_SEARCH_EVERY == 0
+        if not is_due and self.rest[layer] and now.max() - now.sum() / len(now) <= price:
+            return slots
+
+        problem, room = (
+            self._joint_problem(batch, slots, floors, outlook),
+            batch.max_copies - forced,
+        )
+        if not is_due and not forced and not _any_move_pays(slots, problem):
+            self.rest[layer], self.settled_loads[layer] = _FULL_SEARCH_EVERY, later
+            return slots
+        slots, self._repacks_left = slots.copy(), 1
+        if is_due or not batch.is_levelled:  # a greedy packing is made for the even split
+            self.stuck_peak[layer] = 1
+        room -= self._spend(slots, layer, problem, forced, max(room, 0))
+        if self._topology.groups:
+            tokens = batch.loads + mean * unit / problem.batch.weight
+            self._exchange_groups(slots, layer, tokens, cost, room)
+        self.settled_loads[layer] = even_rank_loads(slots, mean)
+        return slots
+
+    def learn(self, loads: np.ndarray, cost: CostModel) -> None:
+        self.forecast.observe(loads)
+        self._prepared = None
+        self._outlook(cost)
+
+    def plan(self, window: Window) -> Placement:
+        self._prepared = None
+        return super().plan(window)
+
+    def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
+        super().load_state_dict(state)
+        self._prepared = None
+
+    def _outlook(self, cost: CostModel) -> Outlook:
+        price = cost.seconds_per_copy / cost.seconds_per_token
+        if self._prepared is None or self._prepared[0] != price:
+            self._prepared = price, self.forecast.outlook(self._topology.ranks, price)
+        return self._prepared[1]
+
+    def _outlook_after(self, batch: Batch) -> tuple[Outlook, bool]:
+        """One layer's outlook, roughly as it will be once `batch` is learned; and if it shifted."""
+        ranks, layer, cost = self._topology.ranks, batch.layer, batch.cost
+        if self.forecast.windows[layer] == 0:
+            first = Forecast(1, len(batch.loads))
+            first.observe(batch.loads[None])
+            return first.outlook(ranks, cost.seconds_per_copy / cost.seconds_per_token), True
+
+        outlook = Outlook(*(field[layer : layer + 1] for field in self._outlook(cost)))
+        moments, tokens = outlook.moments[0].copy(), batch.loads.sum()
+        mass = tokens / (ranks * outlook.unit[0])
+        error = batch.loads * (ranks / tokens) - moments[MEAN]
+        surprise = mass * (error / _variances(moments)) @ error / len(error)
+        jump = 1 - _SHIFT_SURPRISE / max(surprise, _SHIFT_SURPRISE)
+        moments[MEAN] += max(min(mass, 1) * outlook.uptake[0], jump) * error
+        return outlook._replace(moments=moments[None]), jump > 0
+
+    def _joint_problem(
+        self, batch: Batch, slots: np.ndarray, floors: np.ndarray, outlook: Outlook
+    ) -> Problem:
+        """The search for this batch and the later ones together."""
+        cost, unit, held = batch.cost, outlook.unit[0], batch.slots
+        price = max(cost.seconds_per_copy / cost.seconds_per_token / unit, 1e-12)
+        undoing = _variances(outlook.moments[0]).sum() / len(held) / price / price / _COPY_LIFETIME
+        later = max(float(1 / (1 / outlook.horizon[0] + undoing)), _LEAST_LATER_WEIGHT)
+        known = np.zeros((FIRST_FACTOR, len(batch.loads)), Real)
+        known[MEAN] = batch.loads / unit
+        outlook = outlook._replace(horizon=np.array([later]))
+        return self._problem(held, slots, floors, outlook, 0, cost, batch.passes)._replace(
+            batch=KnownBatch(known, 1 / later, blur_for(held, known), batch.is_levelled)
+        )
+
+
+def _variances(moments: np.ndarray) -> np.ndarray:
+    """Each expert's whole variance [experts], never quite 0."""
+    exposures = moments[FIRST_FACTOR:]
+    return moments[VARIANCE] + np.einsum("ke,ke->e", exposures, exposures) + 1e-12
+
+
+def _any_move_pays(slots: np.ndarray, problem: Problem) -> bool:
+    trial = slots.flatten()
+    improve(trial, problem._replace(prices=problem.prices * Real(_GLANCE_PRICE)), slots.size, 2)
+    return bool((trial != slots.ravel()).any())
