@@ -5,11 +5,11 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
 
 if TYPE_CHECKING:
+    from moe_placement.controller import Controller
     from moe_placement.formats import read_trace
     from moe_placement.runtime import ExpertsAdapter, attach, watch
 
@@ -23,8 +23,9 @@ __all__ = [
     "watch",
 ]
 
-# Loaded on first use, so that planning alone never imports torch.
+# Loaded on first use, so that planning never imports torch, nor an engine's plugin Numba.
 _LAZY = {
+    "Controller": "controller",
     "ExpertsAdapter": "runtime",
     "attach": "runtime",
     "read_trace": "formats",

@@ -43,9 +43,23 @@ event.register("numba:compile", _CompileNotice())
 def kernel(function: Function) -> Function:
     """Compile on first call, release the GIL while running, and keep the result on disk."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable cache folder, as in a read-only container
         return numba.njit(**_OPTIONS)(function)
+    if cache := getattr(compiled, "_cache", None):
+        # On a full disk Numba would fail the call, although the kernel is ready.
+        cache.save_overload = _ignoring_disk_errors(cache.save_overload)
+    return compiled
+
+
+def _ignoring_disk_errors(save: Callable[..., None]) -> Callable[..., None]:
+    def save_if_possible(*args: Any) -> None:
+        try:
+            save(*args)
+        except OSError as error:
+            logger.warning("a compiled kernel could not be kept on disk: %s", error)
+
+    return save_if_possible
 
 
 def inner_kernel(function: Function) -> Function:

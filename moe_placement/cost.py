@@ -49,13 +49,17 @@ class CostModel:
 
         Replicas share tokens evenly, and the tokens arrive at random over `passes` forward passes.
         """
-        tokens = slot_loads(placement, loads)
-        time = self.seconds_per_token * tokens.sum(-1)
-        if self.seconds_per_replica:
-            time += self.seconds_per_replica * _active_passes(tokens, passes).sum(-1)
-        if self.seconds_per_call:
-            time += self.seconds_per_call * _active_passes(tokens.sum(-1), passes)
-        return time
+        return seconds_of_slots(self, slot_loads(placement, loads), passes)
+
+
+def seconds_of_slots(cost: CostModel, tokens: np.ndarray, passes: int) -> np.ndarray:
+    """Modelled time per rank [..., ranks] for each slot's `tokens` [..., ranks, slots]."""
+    time = cost.seconds_per_token * tokens.sum(-1)
+    if cost.seconds_per_replica:
+        time += cost.seconds_per_replica * _active_passes(tokens, passes).sum(-1)
+    if cost.seconds_per_call:
+        time += cost.seconds_per_call * _active_passes(tokens.sum(-1), passes)
+    return time
 
 
 def _active_passes(tokens: np.ndarray, passes: int) -> np.ndarray:

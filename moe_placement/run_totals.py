@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 from moe_placement.formats.run_log import WindowRecord
@@ -35,6 +36,7 @@ class RunTotals:
         self._sums: dict[str, Any] = dict.fromkeys(
             ("windows", "errors", *_PER_WINDOW, *_PER_LAYER, *_RATIOS), 0
         )
+        self._engine: Counter[str] = Counter()
         self._last_error: str | None = None
 
     def add(self, record: WindowRecord) -> None:
@@ -53,6 +55,8 @@ class RunTotals:
             sums[name] += sum(fields[name])
         for name in _RATIOS:
             sums[name] += record["tokens"] * sum(fields[name]) / len(fields[name])
+        if engine := fields.get("engine"):
+            self._engine.update(engine | {"imbalance": record["tokens"] * engine["imbalance"]})
         if record["errors"]:
             sums["errors"] += len(record["errors"])
             self._last_error = record["errors"][-1]
@@ -62,5 +66,11 @@ class RunTotals:
         sums = dict(self._sums)
         for name in _RATIOS:
             sums[name] = sums[name] / sums["tokens"] if sums["tokens"] else 1.0
+        if self._engine:
+            sums |= {f"engine_{name}": value for name, value in self._engine.items()}
+            sums["engine_imbalance"] /= max(sums["tokens"], 1)
+            theirs = sums["engine_seconds"] + sums["engine_copy_seconds"]
+            ours = sums["placed_seconds"] + sums["modelled_copy_seconds"]
+            sums["trial_saved_seconds"] = theirs - ours
         saved = sums["unmoved_seconds"] - sums["placed_seconds"]
         return sums | {"saved_seconds": saved, "last_error": self._last_error}

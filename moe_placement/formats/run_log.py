@@ -13,19 +13,34 @@ RUN_LOG_VERSION = 1
 
 # What `measured_seconds` covers: the experts of each layer; whole passes, when some were compiled;
 # or all the time from one pass to the next, when some were replayed from the script's own graph.
-Timing = Literal["layers", "passes", "replays"]
+# An engine's run is "modelled": nothing is timed, and its measured fields repeat the modelled ones.
+Timing = Literal["layers", "passes", "replays", "modelled"]
 
 
-class RunInfo(TypedDict):
+class _LaterRunFields(TypedDict, total=False):
+    model: str  # its name or path
+    started: str  # ISO 8601, with the time zone
+
+
+class RunInfo(_LaterRunFields):
     """What was served, and on what."""
 
     policy: str
     interval: int  # forward passes in a window
-    devices: str  # "simulated", "local" or "distributed"
+    devices: str  # "simulated", "local", "distributed", or the name of an engine
     layer_names: list[str]  # module names
     layer_ids: list[int]  # the model's own layer numbers, dense layers counted
     experts: int
     slots: list[list[list[int]]]  # the first placement, [layers, ranks, slots]
+
+
+class EngineFigures(TypedDict):
+    """What an engine's own policy did in a window, over all layers. Seconds are modelled."""
+
+    copies: int
+    copy_seconds: float
+    seconds: float  # as `placed_seconds`
+    imbalance: float
 
 
 class _OccasionalFields(TypedDict, total=False):
@@ -41,6 +56,9 @@ class _OccasionalFields(TypedDict, total=False):
     # The part of `copies` and `measured_copy_seconds` that was inside passes; none if absent.
     load_first_copies: list[int]
     load_first_copy_seconds: float
+    rank_tokens: list[int]  # each rank's share of the counts, split evenly and summed over layers
+    unmoved_rank_tokens: list[int]
+    engine: EngineFigures  # in a trial, where all other fields say what would have happened
 
 
 class WindowRecord(_OccasionalFields):

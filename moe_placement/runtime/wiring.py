@@ -93,6 +93,7 @@ def wire(
         "layer_ids": layer_numbers(takeover.layers),
         "experts": placement.num_experts,
         "slots": placement.slots.tolist(),
+        "model": getattr(model, "name_or_path", None) or type(model).__name__,
     }
     log, trace, registry, state_file = outputs if world.leads else Outputs()
     metrics = None

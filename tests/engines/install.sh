@@ -24,11 +24,11 @@ for version in 0.33.0 0.34.0 0.35.0; do
   fi
 done
 
+# SGLang's own list of requirements needs CUDA. These are the rest, at the versions that it pins.
 if [ ! -e "$home/sglang/.installed" ]; then
   "$python" -m venv "$home/sglang"
-  "$home/sglang/bin/pip" install --quiet torch==2.13.0 "${needs[@]}" orjson pillow packaging psutil \
-    pybase64 requests starlette triton msgspec ipython pydantic aiohttp pyzmq einops
-  "$home/sglang/bin/pip" install --quiet --no-deps sglang==0.5.23
+  "$home/sglang/bin/pip" install --quiet --no-compile "${needs[@]}" -r tests/engines/sglang_cpu/requirements.txt
+  "$home/sglang/bin/pip" install --quiet --no-compile --no-deps sglang==0.5.23
   touch "$home/sglang/.installed"
 fi
 

@@ -106,6 +106,8 @@ class OpenWindow:
             "moves": self._moves,
             "cost": dict(vars(self.cost)),
             "errors": errors,
+            "rank_tokens": np.rint(self._rank_tokens[0].sum(0)).astype(int).tolist(),
+            "unmoved_rank_tokens": np.rint(self._rank_tokens[1].sum(0)).astype(int).tolist(),
         }
         if (served := self.timings.peak_tokens) is not None:
             served = np.divide(served, mean, out=np.ones_like(mean), where=mean > 0)

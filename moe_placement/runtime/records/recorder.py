@@ -7,6 +7,7 @@ import copy
 import logging
 from collections import Counter
 from collections.abc import Iterator
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -56,8 +57,16 @@ class Recorder:
     """Every rank keeps totals. Only the leading one is given anywhere to write."""
 
     def __init__(
-        self, run: RunInfo, log: PathLike | None, trace: PathLike | None, metrics: Metrics | None
+        self,
+        run: RunInfo,
+        log: PathLike | None,
+        trace: PathLike | None,
+        metrics: Metrics | None,
+        expects_silence: bool = False,
     ) -> None:
+        """`expects_silence` says that some layers may be dense, and so count nothing."""
+        self._expects_silence = expects_silence
+        run["started"] = datetime.now().astimezone().isoformat(timespec="seconds")
         self.errors, self.silence = ErrorLog(), SilenceCheck(run["layer_names"])
         self._totals, self._metrics, self._run = RunTotals(), metrics, run
         self._log: RunLogWriter | None = None
@@ -80,7 +89,7 @@ class Recorder:
         self.errors.unrecorded = []
         self._totals.add(record)
         logger.debug("window %d: %d copies", record["window"], sum(record["copies"]))
-        if record["passes"]:
+        if record["passes"] and not self._expects_silence:
             self.silence.check(loads)
         if self._metrics:
             self._metrics.add(record)
@@ -91,9 +100,10 @@ class Recorder:
             with self.errors.surviving("writing the run log"):
                 self._write_record(self._log, record, loads, placement, last)
 
-    def totals(self, open_window: WindowRecord) -> dict[str, Any]:
+    def totals(self, open_window: WindowRecord | None) -> dict[str, Any]:
         totals = copy.deepcopy(self._totals)
-        totals.add(open_window)
+        if open_window is not None:
+            totals.add(open_window)
         return totals.as_dict()
 
     def close(self) -> None:

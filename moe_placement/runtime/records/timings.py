@@ -98,6 +98,8 @@ class Timings:
         """
         if self.timing == "layers":
             return self._measured, self._modelled
+        if self.timing == "modelled":
+            return placed, placed
         shares = placed / placed.sum() if placed.any() else np.full(self._layers, 1 / self._layers)
         return self._whole_seconds * shares, placed
 

@@ -1,0 +1,72 @@
+"""What an engine reveals about its ranks and its model, and the prices that follow."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from moe_placement import hardware
+from moe_placement._engines.settings import EngineSettings
+from moe_placement.cost import CostModel
+
+# With no size known, a copy is priced at this share of a rank's time between two rebalances.
+_SHARE_OF_INTERVAL = 0.01
+
+
+class Layout(NamedTuple):
+    slots: int  # in a layer, over all ranks
+    ranks: int
+    nodes: int
+    groups: int | None  # to be kept inside nodes
+
+    def fits(self, experts: int) -> bool:
+        """Whether the slots can be filled without putting an expert twice on a rank."""
+        return self.slots // self.ranks <= experts
+
+
+class ModelFacts(NamedTuple):
+    expert_parameters: int = 0  # 0 if unknown
+    expert_bytes: int = 0
+    # Steps between rebalances, over the steps that the loads cover.
+    interval_per_window: float = 1.0
+    passes: int = 0  # that the loads cover; 0 if unknown
+    times_counted: int = 1  # ranks that each count the same token
+    name: str = ""
+    layer_ids: tuple[int, ...] = ()  # the model's own numbers for its MoE layers, if known
+    # The global ranks that hold these experts, and how many ranks all pipeline stages have.
+    stage_ranks: tuple[int, ...] = ()
+    world_size: int = 0
+
+    def within_stage(self, layout: Layout) -> Layout:
+        """Engines count the nodes of all pipeline stages, but experts move inside one."""
+        if not self.stage_ranks:
+            return layout
+        nodes = {rank * layout.nodes // self.world_size for rank in self.stage_ranks}
+        return layout._replace(nodes=len(nodes))
+
+    def cost(self, settings: EngineSettings, loads: np.ndarray, ranks: int) -> CostModel:
+        """Prices from the settings, else from the experts' size, else from the interval."""
+        per_token = settings.seconds_per_token or hardware.seconds_per_token(self.expert_parameters)
+        per_replica = settings.seconds_per_replica
+        if per_replica is None:
+            per_replica = self.expert_bytes / hardware.MEMORY_BYTES if self.passes else 0.0
+        # Each counted token and pass stands for this many.
+        per_token = (per_token or 1e-6) * self.interval_per_window
+        per_replica *= self.interval_per_window
+        if self.expert_bytes:
+            near = hardware.seconds_per_copy(self.expert_bytes, hardware.NODE_LINK_BYTES)
+            far = hardware.seconds_per_copy(self.expert_bytes, hardware.NETWORK_BYTES)
+        else:
+            near = far = _SHARE_OF_INTERVAL * per_token * loads.sum(1).max() / ranks
+        near = settings.seconds_per_copy or near
+        far = max(near, settings.seconds_per_cross_node_copy or settings.seconds_per_copy or far)
+        return CostModel(
+            per_token, near, seconds_per_replica=per_replica, seconds_per_cross_node_copy=far
+        )
+
+
+def expert_parameters(model_config: Any) -> int:
+    """From the config of either engine, or 0. Tensors cannot tell, since weights may be packed."""
+    config = getattr(model_config, "hf_text_config", None)
+    return hardware.count_parameters(lambda name: getattr(config, name, None))

@@ -1,0 +1,84 @@
+"""The plugins' settings, which come from the environment."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass
+from importlib import metadata
+
+from moe_placement._checks import seconds, whole_number
+
+PREFIX = "MOE_PLACEMENT"
+_YES, _NO = ("1", "true", "yes", "on"), ("0", "false", "no", "off", "")
+
+
+@dataclass(frozen=True)
+class EngineSettings:
+    """Each field is the variable MOE_PLACEMENT_<FIELD>. docs/engines.md says what they mean."""
+
+    seconds_per_token: float | None
+    seconds_per_replica: float | None
+    seconds_per_copy: float | None
+    seconds_per_cross_node_copy: float | None
+    max_copies: int | None
+    trial: bool
+    log: str | None
+    trace: str | None
+
+    @classmethod
+    def from_environment(cls) -> EngineSettings:
+        per_token, per_copy, per_cross_node_copy = (
+            _number(f"SECONDS_PER_{name}") for name in ("TOKEN", "COPY", "CROSS_NODE_COPY")
+        )
+        per_replica = _number("SECONDS_PER_REPLICA", allow_zero=True)
+        if per_token is None and (per_copy or per_cross_node_copy or per_replica):
+            raise ValueError(f"other prices mean nothing without {PREFIX}_SECONDS_PER_TOKEN")
+        cap = _number("MAX_COPIES")
+        cap = None if cap is None else whole_number(f"{PREFIX}_MAX_COPIES", int(cap), 1)
+        log, trace = (os.environ.get(f"{PREFIX}_{name}") or None for name in ("LOG", "TRACE"))
+        if log and trace and os.path.realpath(log) == os.path.realpath(trace):
+            raise ValueError(f"{PREFIX}_LOG and {PREFIX}_TRACE must be different files")
+        prices = per_token, per_replica, per_copy, per_cross_node_copy
+        return cls(*prices, cap, _switch(f"{PREFIX}_TRIAL"), log, trace)
+
+    def shared(self) -> dict[str, str]:
+        """What all ranks must have alike. Only one writes files, so their paths may differ."""
+        names = (name for name in vars(self) if name not in ("log", "trace"))
+        values = {f"{PREFIX}_{name.upper()}": str(getattr(self, name) or "unset") for name in names}
+        if self.seconds_per_replica == 0:
+            values[f"{PREFIX}_SECONDS_PER_REPLICA"] = "0"
+        return values | {"the version of moe-placement": metadata.version("moe-placement")}
+
+
+def opted_in() -> bool:
+    return _switch(PREFIX)
+
+
+def require_version(
+    engine: str, version: str, oldest: tuple[int, ...], series: tuple[int, int]
+) -> None:
+    """Refuse an engine older than `oldest`, or of a later (major, minor) than `series`."""
+    found = tuple(int(part) for part in re.findall(r"\d+", version)[:3])
+    if found < oldest or found[:2] > series:
+        first, last = (".".join(map(str, parts)) for parts in (oldest, series))
+        raise RuntimeError(
+            f"moe_placement supports {engine} {first} to {last}.x, but this is {version}. "
+            "Upgrade moe-placement, or unset MOE_PLACEMENT to use the engine's own balancer"
+        )
+
+
+def _switch(name: str) -> bool:
+    value = os.environ.get(name, "").strip().lower()
+    if value not in _YES + _NO:
+        raise ValueError(f"{name} must be 1 or 0, got {value!r}")
+    return value in _YES
+
+
+def _number(suffix: str, *, allow_zero: bool = False) -> float | None:
+    name = f"{PREFIX}_{suffix}"
+    text = os.environ.get(name, "").strip()
+    try:
+        return seconds(name, float(text), allow_zero=allow_zero) if text else None
+    except ValueError:
+        raise ValueError(f"{name} must be a positive number, got {text!r}") from None

@@ -1,0 +1,89 @@
+"""A real `vllm serve` on two CPU ranks, over HTTP."""
+
+import json
+import sys
+from pathlib import Path
+
+import pytest
+import served
+
+from moe_placement.cli import main
+
+HERE = Path(__file__).parent
+
+
+class Vllm(served.Server):
+    def __init__(self, reference, folder, **environment):
+        _write_metadata(folder)
+        on_cpu = {"TORCHDYNAMO_DISABLE": "1", "VLLM_CPU_OMP_THREADS_BIND": "nobind"}
+        super().__init__(reference, folder, on_cpu | {"PYTHONPATH": f"{folder}:{HERE}"} | environment)
+
+    def command(self, is_async):
+        eplb = {
+            "step_interval": served.INTERVAL,
+            "window_size": 100,  # longer than the interval, as the default is once that is cut
+            "num_redundant_experts": 4,
+            "use_async": is_async,
+            "communicator": "torch_gloo",
+        }
+        options = f"""--host 127.0.0.1 --port {self.port} --skip-tokenizer-init --dtype float32
+            --enforce-eager --max-model-len 128 --max-num-batched-tokens 1024
+            --kv-cache-memory-bytes 50000000 --gpu-memory-utilization 0.1 --no-enable-prefix-caching
+            --worker-cls cpu_backend.Worker --tensor-parallel-size 2 --enable-expert-parallel
+            --enable-eplb --eplb-config"""
+        vllm = Path(sys.executable).with_name("vllm")
+        return [vllm, "serve", self.reference.folder, *options.split(), json.dumps(eplb)]
+
+    def complete(self, prompts, tokens):
+        body = {"prompt": prompts, "max_tokens": tokens, "temperature": 0, "return_token_ids": True}
+        choices = self.post("/v1/completions", body)["choices"]
+        return [choice["token_ids"] for choice in sorted(choices, key=lambda each: each["index"])]
+
+
+def _write_metadata(folder):
+    """Register `cpu_backend` as a plugin, and vllm-cpu under the name that vLLM looks for."""
+    for name, version in (("vllm", "0.32.0+cpu"), ("cpu_backend", "0")):
+        info = Path(folder, f"{name}-{version}.dist-info")
+        info.mkdir()
+        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n")
+    (info / "entry_points.txt").write_text("[vllm.general_plugins]\ncpu = cpu_backend:allow_eplb\n")
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+def test_answers_and_counts_are_right_while_experts_move(reference, tmp_path, is_async):
+    with Vllm(reference, tmp_path).running(is_async) as server:
+        assert server.share_of_right_answers() == 1
+    server.check_counts()
+    totals = server.totals()
+    assert totals["copies"] > 0 == totals["errors"]
+    assert totals["imbalance"] < totals["unmoved_imbalance"]
+    assert main(["replay", str(server.trace), "--ranks", "2", "--spare-slots", "4"]) == 0
+    print({name: totals[name] for name in ("windows", "copies", "imbalance", "unmoved_imbalance")})
+
+
+def test_the_control_fails_when_maps_change_and_weights_do_not(reference, tmp_path):
+    with Vllm(reference, tmp_path, FAULT="weights stay").running(False) as server:
+        assert server.share_of_right_answers() < 0.5
+
+
+def test_a_trial_leaves_vllm_in_charge_and_compares(reference, tmp_path):
+    with Vllm(reference, tmp_path, MOE_PLACEMENT_TRIAL="1").running(False) as server:
+        assert server.share_of_right_answers() == 1
+    server.check_counts()
+    totals = server.totals()
+    assert 0 < totals["copies"] < totals["engine_copies"]
+    print({name: value for name, value in totals.items() if name.endswith(("copies", "balance"))})
+
+
+def test_other_settings_on_one_rank_stop_the_start(reference, tmp_path):
+    server = Vllm(reference, tmp_path, FAULT="other settings")
+    with pytest.raises(served.StartUpError, match="MAX_COPIES is .* on rank"), server.running(True):
+        pass
+
+
+def test_a_full_disk_and_a_failing_planner_are_outlived(reference, tmp_path):
+    server = Vllm(reference, tmp_path, FAULT="planner", MOE_PLACEMENT_LOG="/dev/full")
+    with server.running(True):
+        assert server.share_of_right_answers() == 1
+    for message in ("No space left on device", "injected", "moe_placement copies"):
+        assert message in server.output.read_text()
