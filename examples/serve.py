@@ -81,7 +81,7 @@ def serve(
 
 def results_table(runs: dict[str, dict[str, Any]]) -> str:
     rows = {
-        "imbalance (busiest / mean)": lambda run: f"{run['imbalance']:.2f}",
+        "imbalance (busiest / mean)": lambda run: f"{run['served_imbalance']:.2f}",
         "busiest device, measured (s)": lambda run: f"{run['measured_seconds']:.3f}",
         "busiest device, modelled (s)": lambda run: f"{run['modelled_seconds']:.3f}",
         "experts copied": lambda run: f"{run['copies']}",
@@ -122,16 +122,14 @@ def main() -> None:
     if not UNDER_TORCHRUN and not args.model:
         torch.set_num_threads(1)  # a simulated device is one core, which also steadies its timing
     batches = requests(tokenizer, args.batches)
-    settings = {"devices": None if UNDER_TORCHRUN else ranks, "interval": 4}
+    spare = ranks if ranks > 1 else 0  # both runs get the same, so that only moving differs
+    settings = {"devices": None if UNDER_TORCHRUN else ranks, "interval": 4, "spare_slots": spare}
     before, fixed = serve(model, batches, policy="fixed", **settings)
-    spare = ranks if ranks > 1 else 0
-    after, guarded = serve(
-        model, batches, spare_slots=spare, log=args.run_log, trace=args.trace, **settings
-    )
+    after, guarded = serve(model, batches, log=args.run_log, trace=args.trace, **settings)
     if RANK == 0:
         where = "ranks" if UNDER_TORCHRUN else "simulated devices"
         same = sum(old == new for old, new in zip(before, after, strict=True))
-        print(f"{guarded['passes']} forward passes on {ranks} {where}\n")
+        print(f"{guarded['passes']} forward passes on {ranks} {where}, with {spare} spare slots\n")
         print(results_table({"never moving": fixed, "rebalancing": guarded}))
         print(f"\nIdentical outputs in {same} of {len(batches)} batches")
     if dist.is_initialized():

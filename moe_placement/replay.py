@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,6 +13,8 @@ from moe_placement.allocation.program import Program
 from moe_placement.controller import Controller
 from moe_placement.cost import CostModel, paper_workload
 from moe_placement.placement import Placement
+from moe_placement.policies import Window
+from moe_placement.policies.periodic import Periodic
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,21 @@ class Replay:
             "total_seconds": latency + copying,
             "imbalance": float(self.peak_tokens.sum() / self.mean_tokens.sum()),
         }
+
+
+class OnATimer:
+    """`periodic` once in `interval` windows, on the loads of all of them."""
+
+    def __init__(self, interval: int) -> None:
+        self._interval, self._periodic, self._windows = interval, Periodic(), 0
+        self._loads = np.zeros(())
+
+    def plan(self, window: Window) -> Placement:
+        self._loads, self._windows = self._loads + window.loads, self._windows + 1
+        if self._windows % self._interval:
+            return window.placement
+        loads, self._loads = self._loads, np.zeros(())
+        return self._periodic.plan(dataclasses.replace(window, loads=loads))
 
 
 def replay(

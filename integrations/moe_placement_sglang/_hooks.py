@@ -90,7 +90,9 @@ class Hooks:
         loads = tokens_per_expert.sum(0).cpu().double().numpy()
         metadata = get_global_expert_location_metadata()
         current = None if metadata is None else metadata.physical_to_logical_map_cpu.numpy()
-        self._balancer.describe(len(loads), loads.shape[1], self._facts._replace(expert_bytes=self._bytes()))
+        self._balancer.describe(
+            len(loads), loads.shape[1], self._facts._replace(expert_bytes=self._bytes())
+        )
         slots = self._balancer.answer(
             loads,
             current,

@@ -6,31 +6,23 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tabulate import tabulate
 
 from moe_placement._checks import seconds, whole_number
-from moe_placement.cli import options
+from moe_placement.cli import inputs, options, payback, plan, prices
 from moe_placement.controller import POLICY_NAMES, Controller
-from moe_placement.cost import CostModel
-from moe_placement.formats import read_placement
-from moe_placement.placement import Placement, require_same_layout
-from moe_placement.replay import merge_steps, offline_bound, replay
+from moe_placement.replay import OnATimer, Replay, merge_steps, offline_bound, replay
+
+_INTERVALS = (1, 3, 10, 30, 100, 300, 1000)  # windows, that `periodic` is tried at
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_trace_arguments(parser)
-    add = parser.add_argument
+    inputs.add_arguments(parser)
+    prices.add_arguments(parser)
+    add = parser.add_argument_group("the replay").add_argument
     add("--policy", nargs="+", action="extend", choices=POLICY_NAMES, help="default: all")
     add("--window", type=int, default=1, metavar="N", help="steps of the trace in one window")
-    add("--start", type=Path, metavar="FILE", help="the first placement; default: experts in order")
-    add("--seconds-per-token", type=float, default=1e-6, metavar="S", help="default: 1e-6")
-    add(
-        "--seconds-per-copy",
-        type=float,
-        metavar="S",
-        help="default: a tenth of a rank's mean time in one step of the trace",
-    )
+    add("--periodic-interval", type=int, metavar="N", help="in windows; default: the best of a few")
     add("--bound", action="store_true", help="add the offline bound (one slot per rank)")
     add("--time-limit", type=float, default=10, metavar="S", help="for the bound, per layer")
     add("--load-first", action="store_true", help="the paper's timing: see a load, then move")
@@ -38,14 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    trace, _, start = options.load_trace(args)
-    if args.start:
-        given = read_placement(args.start, start.num_ranks).for_layers(trace.numbered(None))
-        spare = given.slots[0].size - given.num_experts
-        require_same_layout(
-            given, Placement.contiguous(start.num_layers, start.num_experts, given.num_ranks, spare)
-        )
-        start = given
+    given = inputs.load(args)
+    start, priced = given.start, prices.resolve(args, given)
     if args.bound and start.slots_per_rank > 1:
         raise ValueError(
             f"--bound needs one slot per rank: use --ranks {start.num_experts} or more"
@@ -55,21 +41,37 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
         options.check_output(args.report, args.trace)
     time_limit = seconds("--time-limit", args.time_limit)
-    cost = _cost(args, trace.loads, start)
-    loads = merge_steps(trace.loads, whole_number("--window", args.window, 1))
+    cost, loads = priced.cost, merge_steps(given.loads, whole_number("--window", args.window, 1))
+    intervals = [n for n in _INTERVALS if n == 1 or 2 * n <= len(loads)]
+    if args.periodic_interval is not None:
+        intervals = [whole_number("--periodic-interval", args.periodic_interval, 1)]
 
+    def play(name: str, interval: int = 0) -> Replay:
+        policy = OnATimer(interval) if interval else name
+        nodes = {"ranks_per_node": args.ranks_per_node, "expert_groups": args.expert_groups}
+        limits = nodes if name == "guarded" else {}  # the others know nothing of nodes
+        controller = Controller(
+            start, cost, policy, args.seed, load_first=args.load_first, **limits
+        )
+        with options.progress(len(loads), name, "window") as bar:
+            return replay(loads, controller, load_first=args.load_first, on_window=bar.update)
+
+    result: dict[str, Any] = options.layout_of(start) | priced.as_json() | {"notes": given.notes}
     runs = {}
     for name in dict.fromkeys(args.policy or POLICY_NAMES):
-        with options.progress(len(loads), name, "window") as bar:
-            controller = Controller(start, cost, name, args.seed, load_first=args.load_first)
-            runs[name] = replay(loads, controller, load_first=args.load_first, on_window=bar.update)
-    result: dict[str, Any] = options.layout_of(start) | {
+        if name == "periodic":
+            tried = [(play(name, interval), interval) for interval in intervals]
+            best = min(tried, key=lambda each: each[0].totals()["total_seconds"])
+            runs[name], result["periodic_interval"] = best
+        else:
+            runs[name] = play(name)
+    result |= {
         "windows": len(loads),
         "load_first": args.load_first,
-        "seconds_per_token": cost.seconds_per_token,
-        "seconds_per_copy": cost.seconds_per_copy,
         "policies": {name: played.totals() for name, played in runs.items()},
     }
+    if len(given.loads) == 1:
+        result |= payback.compare(given, plan.search(given, cost, args.seed), cost)
     if args.bound:
         bound = 0.0
         with options.progress(start.num_layers, "offline bound", "layer") as bar:
@@ -80,11 +82,15 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         for totals in result["policies"].values():
             totals["competitive_ratio"] = totals["total_seconds"] / bound
     if args.report:
-        write_comparison(args.report, runs, _heading(result), _table(result))
+        is_total = "placements" in result
+        table = payback.table(result) if is_total else _table(result)
+        write_comparison(args.report, {} if is_total else runs, _heading(result), table)
     return result
 
 
 def describe(result: dict[str, Any]) -> str:
+    if "placements" in result:
+        return "\n".join([*_heading(result), *payback.describe(result)])
     headers, *rows = _table(result)
     table = tabulate(
         rows, headers, disable_numparse=True, colalign=["left"] + ["right"] * (len(headers) - 1)
@@ -92,26 +98,20 @@ def describe(result: dict[str, Any]) -> str:
     return "\n".join([*_heading(result), "", table])
 
 
-def _cost(args: argparse.Namespace, loads: np.ndarray, start: Placement) -> CostModel:
-    per_token, per_copy = (
-        seconds("--seconds-per-token", args.seconds_per_token),
-        args.seconds_per_copy,
-    )
-    if per_copy is None:
-        per_copy = 0.1 * per_token * loads.sum(2).mean() / start.num_ranks
-    return CostModel(per_token, seconds("--seconds-per-copy", per_copy))
-
-
 def _heading(result: dict[str, Any]) -> list[str]:
-    lines = [
-        f"{options.LAYOUT_TEXT}, {{windows}} windows".format(**result),
-        "Modelled at {seconds_per_token:.3g} s a token and {seconds_per_copy:.3g} s a copy".format(
-            **result
+    is_total, layout = "placements" in result, options.LAYOUT_TEXT.format(**result)
+    lines = [f"{layout}, one total" if is_total else f"{layout}, {result['windows']} windows"]
+    lines += [*result["notes"], *prices.describe(result)]
+    if is_total:
+        lines.append("A total hides how load varies between batches: real imbalance is higher")
+    elif result["load_first"]:
+        lines.append("Each window's load is seen before it is served")
+    elif result["windows"] == 1:
+        lines.append("One window leaves nothing to react to: try a smaller --window")
+    if "periodic_interval" in result and not is_total:
+        lines.append(
+            f"All times are modelled. periodic's interval is {result['periodic_interval']}"
         )
-        + (", each load seen before it is served" if result["load_first"] else ""),
-    ]
-    if result["windows"] == 1 and not result["load_first"]:
-        lines.append("One window leaves nothing to react to: try `plan`, or --load-first")
     if "offline_bound_seconds" in result:
         lines.append(f"No policy can total less than {result['offline_bound_seconds']:.4g} s")
     return lines

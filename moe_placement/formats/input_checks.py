@@ -8,7 +8,7 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from moe_placement.formats.files import PathLike
 
@@ -64,29 +64,35 @@ def check_version(kind: str, found: object, newest: int) -> None:
         )
 
 
-def read_text(path: Path) -> str:
-    """The file's text, in the encoding that it marks or evidently has."""
+@contextlib.contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """The file as text, in the encoding that it marks or evidently has."""
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise ValueError(f"text over the limit of {MAX_TEXT_BYTES:,} bytes: use .npy or .npz")
-    data = path.read_bytes()
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    with open(path, "rb") as file:
+        start = file.read(4)
+    # Only ASCII carries meaning in these files, so a legacy code page cannot be misread.
+    encoding, errors = "utf-8-sig", "replace"
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding, errors = "utf-32", "strict"
+    elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding, errors = "utf-16", "strict"
+    elif b"\0" in start[:2]:
+        encoding, errors = "utf-16-be" if start[0] == 0 else "utf-16-le", "strict"
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
-            raise ValueError(f"truncated or damaged {encoding} text") from None
-        # Only ASCII carries meaning in these files, so a legacy code page cannot be misread.
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError("not text, nor any binary format that is known here")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    if not text.strip():
+        with open(path, encoding=encoding, errors=errors) as text:
+            if "\0" in text.read(4096):
+                raise ValueError("not text, nor any binary format that is known here")
+            text.seek(0)
+            yield text
+    except UnicodeError:
+        raise ValueError(f"truncated or damaged {encoding} text") from None
+
+
+def read_text(path: Path) -> str:
+    with open_text(path) as file:
+        text = file.read().lstrip("\ufeff").rstrip("\x1a")
+    if not text or text.isspace():
         raise ValueError("the file is empty")
     return text
 

@@ -39,15 +39,30 @@ class NumberedPlacement(NamedTuple):
     placement: Placement
     layer_ids: list[int]
 
-    def for_layers(self, layer_ids: Sequence[int]) -> Placement:
-        """The rows for a model whose MoE layers have these numbers."""
+    def for_layers(self, layer_ids: Sequence[int], dense: Sequence[int] = ()) -> Placement:
+        """The rows for the MoE layers with these numbers. Only `dense` ones go without a word."""
+        theirs, wanted = in_words(self.layer_ids), in_words(layer_ids)
         if set(layer_ids) <= set(self.layer_ids):
+            if unused := sorted(set(self.layer_ids) - {*layer_ids, *dense}):
+                logger.warning(
+                    "the placement's layers %s are not used, as the MoE layers are %s. If they are "
+                    "not dense, the two may be numbered differently",
+                    in_words(unused),
+                    wanted,
+                )
             return Placement(self.placement.slots[[self.layer_ids.index(i) for i in layer_ids]])
         if self.layer_ids == list(range(len(layer_ids))):  # the file numbers MoE layers only
+            logger.warning("the placement's layers %s are taken for the layers %s", theirs, wanted)
             return self.placement
-        raise ValueError(
-            f"the placement is for layers {self.layer_ids}, not the MoE layers {list(layer_ids)}"
-        )
+        raise ValueError(f"the placement is for layers {theirs}, not the MoE layers {wanted}")
+
+
+def in_words(layers: Sequence[int]) -> str:
+    """Such as "0-2, 61"."""
+    runs = np.split(np.array(layers), np.flatnonzero(np.diff(layers) != 1) + 1)
+    return ", ".join(
+        f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs if run.size
+    )
 
 
 def read_placement(path: PathLike, ranks: int | None = None) -> NumberedPlacement:

@@ -5,13 +5,18 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
-from moe_placement._jit import kernel
 from moe_placement.allocation import solve_static
+from moe_placement.placement import Placement
+from moe_placement.policies.annealing import anneal
+from moe_placement.policies.guarded import blur_for
 from moe_placement.policies.peak import Real
 from moe_placement.policies.periodic import pack_largest_first, replicate_hottest
+from moe_placement.policies.repacking import repack
 from moe_placement.policies.search import explore, improve
 from moe_placement.policies.survey import Problem
+from moe_placement.policies.topology import Topology
 
 _MAX_STEPS = 256  # the last stage judges moves on this many evenly spaced steps
 _FACTORS = 8
@@ -20,39 +25,85 @@ _SMALL_LAYER, _TRIES = 32, 300
 _WORK, _TEMPERATURES = 4e7, (1e-2, 1e-3, 1e-5)
 
 
-def best_fixed_layer(loads: np.ndarray, ranks: int, width: int, seed: int = 0) -> np.ndarray:
+def best_fixed_layer(
+    loads: np.ndarray,
+    start: np.ndarray,
+    seed: int = 0,
+    topology: Topology | None = None,
+    price: float = 0.0,
+) -> np.ndarray:
     """Slots [ranks, width] with the least summed busiest-rank load that a search can find.
 
-    `loads` is [steps, experts]. The problem is NP-hard, so this is not always the optimum.
+    `loads` is [steps, experts], and `start` [ranks, width] what is held now. A copy costs `price`
+    times a rank's mean load over all steps. The problem is NP-hard, so this may miss the optimum.
     """
-    loads = loads[loads.any(1)] if loads.any() else np.ones((1, loads.shape[1]))
+    (ranks, width), experts = start.shape, loads.shape[1]
+    topology = topology or Topology(ranks, experts, 1, 0)
+    loads = loads[loads.any(1)] if loads.any() else np.ones((1, experts))
     loads = loads / (loads.sum() / len(loads) / ranks)
     sample = loads[np.linspace(0, len(loads) - 1, min(len(loads), _MAX_STEPS)).round().astype(int)]
-    mean, rng = loads.mean(0, keepdims=True), np.random.default_rng(seed)
-    if width == 1:  # the paper's static problem, whose rounding is a 2-approximation
-        counts = 1 + solve_static(sample, ranks - loads.shape[1]).x[None]
-    else:
-        counts = replicate_hottest(mean, ranks, width)
-    packed = pack_largest_first(mean, counts, ranks)[0]
+    mean, rng = loads.mean(0), np.random.default_rng(seed)
 
-    searched, experts = packed.copy(), loads.shape[1]
-    free = np.zeros((ranks, experts), Real)
-    problem = Problem(_moments(loads, sample), np.ones(experts, np.int64), free, 0.0, 1.0)
-    if searched.size <= _SMALL_LAYER:
-        explore(searched, problem, searched.size, _TRIES, rng)
-    else:
-        improve(searched.reshape(-1), problem, searched.size, 4 * searched.size)
+    prices, first = topology.copy_prices(start, price, price), start.copy()
+    if topology.groups:
+        first = _with_groups_at_home(start, mean, topology, price)
+        prices[~topology.allowed(topology.homes(first))] = np.inf
+    elif price == 0:
+        first = _packed(sample, mean, ranks, width)
+    problem = Problem(_moments(loads, sample), np.ones(experts, np.int64), prices, 0.0, 1.0)
+    searched = _searched(first, problem, topology, rng)
 
     def cost(slots: np.ndarray) -> float:
-        return float((loads / np.bincount(slots.ravel()))[:, slots].sum(2).max(1).sum())
+        peaks = (loads / np.bincount(slots.ravel()))[:, slots].sum(2).max(1)
+        return float(peaks.mean() + np.take_along_axis(prices, slots, 1).sum())
 
-    best = min(packed, searched, key=cost)
+    best, by_expert = min(first, searched, key=cost), np.ascontiguousarray(sample.T)
     proposals = int(min(_WORK / (len(sample) * ranks), 200 * best.size**2, 100_000)) + 1
     for temperature in _TEMPERATURES:
-        trial = best.copy()
-        _anneal(trial, np.ascontiguousarray(sample.T), rng.random((proposals, 4)), temperature)
+        trial, draws = best.copy(), rng.random((proposals, 4))
+        anneal(trial, by_expert, prices * len(sample), draws, temperature)
         best = min(best, trial, key=cost)
+    if price == 0 and not topology.groups:  # any order of the ranks is as good: take the nearest
+        best = best[linear_sum_assignment(topology.copy_prices(start, 1, 1)[:, best].sum(2))[1]]
     return best
+
+
+def _packed(sample: np.ndarray, mean: np.ndarray, ranks: int, width: int) -> np.ndarray:
+    if width == 1 and len(sample) > 1:  # the paper's static problem: rounding is a 2-approximation
+        counts = 1 + solve_static(sample, ranks - len(mean)).x[None]
+    else:
+        counts = replicate_hottest(mean[None], ranks, width)
+    return pack_largest_first(mean[None], counts, ranks)[0]
+
+
+def _with_groups_at_home(
+    start: np.ndarray, mean: np.ndarray, topology: Topology, price: float
+) -> np.ndarray:
+    """`start` with each group inside a node, and the nodes as level as exchanges repay."""
+    slots = topology.confine(Placement([start])).slots[0].copy()
+    while True:
+        first, second, fall = topology.best_exchange(topology.homes(slots), mean)
+        if fall <= 1e-9 + price * 2 * slots.size / topology.groups:
+            return slots
+        slots = topology.exchange(slots, first, second, mean)
+
+
+def _searched(
+    first: np.ndarray, problem: Problem, topology: Topology, rng: np.random.Generator
+) -> np.ndarray:
+    slots, size = first.copy(), first.size
+    is_unpacked = bool(problem.prices.any())
+    if is_unpacked:
+        improve(
+            slots.reshape(-1), problem._replace(blur=blur_for(slots, problem.moments)), size, size
+        )
+    if size <= _SMALL_LAYER and not topology.groups:
+        value = explore(slots, problem, size, _TRIES, rng)
+    else:
+        value = improve(slots.reshape(-1), problem, size, 4 * size)
+    if is_unpacked:
+        repack(slots, value, problem, size, size, topology.nodes if topology.groups else 1)
+    return slots
 
 
 def _moments(loads: np.ndarray, sample: np.ndarray) -> np.ndarray:
@@ -62,70 +113,3 @@ def _moments(loads: np.ndarray, sample: np.ndarray) -> np.ndarray:
     factors = (strength[:, None] * directions)[:_FACTORS] / math.sqrt(len(sample))
     own = np.maximum(loads.var(0) - (factors**2).sum(0), 0)
     return np.ascontiguousarray(np.vstack([mean, own, factors]), dtype=Real)
-
-
-@kernel
-def _anneal(slots: np.ndarray, loads: np.ndarray, draws: np.ndarray, temperature: float) -> None:
-    """Anneal `slots` [ranks, width] on the true cost of `loads` [experts, steps], in place."""
-    ranks, width = slots.shape
-    experts, steps = loads.shape
-    counts, held = np.zeros(experts), np.zeros((ranks, experts), np.bool_)
-    for rank in range(ranks):
-        for expert in slots[rank]:
-            counts[expert] += 1
-            held[rank, expert] = True
-    rank_loads, peaks = np.zeros((ranks, steps)), np.zeros(steps)
-    for rank in range(ranks):
-        for expert in slots[rank]:
-            for step in range(steps):
-                rank_loads[rank, step] += loads[expert, step] / counts[expert]
-
-    current = np.inf
-    for index, (first, second, kind, luck) in enumerate(draws):
-        p, i = divmod(int(first * slots.size), width)
-        q, j = divmod(int(second * slots.size), width)
-        a, b = slots[p, i], slots[q, j]
-        swap = kind < 0.5 or counts[a] == 1
-        if current < np.inf and (held[p, b] or (swap and (held[q, a] or width == 1))):
-            continue
-        moved = current < np.inf  # the first round only measures the start
-        if moved:
-            _replace(p, i, b, slots, held, counts, loads, rank_loads)
-            if swap:
-                _replace(q, j, a, slots, held, counts, loads, rank_loads)
-        peaks.fill(0.0)
-        for rank in range(ranks):
-            for step in range(steps):
-                peaks[step] = max(peaks[step], rank_loads[rank, step])
-        value = peaks.sum()
-        if value <= current * (1 - temperature * (1 - index / len(draws)) * math.log(1 - luck)):
-            current = value
-        elif moved:
-            if swap:
-                _replace(q, j, b, slots, held, counts, loads, rank_loads)
-            _replace(p, i, a, slots, held, counts, loads, rank_loads)
-
-
-@kernel
-def _replace(
-    rank: int,
-    slot: int,
-    new: int,
-    slots: np.ndarray,
-    held: np.ndarray,
-    counts: np.ndarray,
-    loads: np.ndarray,
-    rank_loads: np.ndarray,
-) -> None:
-    """Put expert `new` in a slot, and bring `rank_loads` [ranks, steps] up to date."""
-    for expert, change in ((slots[rank, slot], -1), (new, 1)):
-        before, after = 1 / max(counts[expert], 1), 1 / max(counts[expert] + change, 1)
-        for other in range(len(held)):
-            holds = change > 0 if other == rank else held[other, expert]
-            difference = holds * after - held[other, expert] * before
-            if difference != 0:
-                for step in range(loads.shape[1]):
-                    rank_loads[other, step] += difference * loads[expert, step]
-        counts[expert] += change
-        held[rank, expert] = change > 0
-    slots[rank, slot] = new

@@ -20,6 +20,10 @@ def write_comparison(
     page = Page("Expert placement: policies compared")
     for note in notes:
         page.text(note + ".")
+    if not runs:  # the trace is a single total
+        page.table(table)
+        page.write(path)
+        return
     totals = {name: run.totals()["total_seconds"] for name, run in runs.items()}
     best = min(totals, key=totals.__getitem__)
     page.verdict(f"Lowest modelled total, copies included: {best}, at {totals[best]:.4g} s.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,21 @@ from moe_placement.placement import Placement
 from moe_placement.run_totals import RunTotals
 
 _MAX_BINS = 512
-_SERIES = ("measured_seconds", "modelled_seconds", "imbalance", "unmoved_imbalance", "copies")
+_SERIES = (
+    "measured_seconds",
+    "modelled_seconds",
+    "imbalance",
+    "unmoved_imbalance",
+    "served_imbalance",
+    "copies",
+)
+
+
+class ModelError(NamedTuple):
+    """How far modelled times are from measured ones, as shares of the measured."""
+
+    bias: float  # of their sums
+    typical: float  # the mean distance in a window, weighted by time
 
 
 class History:
@@ -24,19 +38,30 @@ class History:
         self.run, self.totals = run, RunTotals()
         self.errors: Counter[str] = Counter()
         self.timed_whole = 0  # windows whose measured time covers more than the experts
+        self.is_modelled = False  # whether nothing was timed at all, as in an engine
+        self.elapsed_seconds = 0.0
+        self._timed = np.zeros(3)  # of windows timed by layer: measured, modelled, and between them
         first = Placement(run["slots"])
+        self.rank_tokens = np.zeros((2, first.num_ranks))  # as placed, and had nothing moved
         self.ranks, self.slots_per_rank = first.num_ranks, first.slots_per_rank
         self._slots, self._counts = first.slots.copy(), first.replica_counts()
         self.windows_per_bin, self._records = 1, 0
-        self._windows = np.zeros(_MAX_BINS)
+        self._windows, self._seconds = np.zeros((2, _MAX_BINS))
         self._series = np.zeros((_MAX_BINS, len(_SERIES), first.num_layers))
         self._loads = np.zeros((_MAX_BINS, *self._counts.shape))
         self._replicas = np.zeros((_MAX_BINS, *self._counts.shape))
 
     def add(self, record: WindowRecord) -> None:
-        fields: Any = record
+        fields: dict[str, Any] = {"served_imbalance": record["imbalance"], **record}
         self.totals.add(record)
-        self.timed_whole += record.get("timing", "layers") != "layers"
+        timing = record.get("timing", "layers")
+        self.timed_whole += timing in ("passes", "replays")
+        self.is_modelled |= timing == "modelled"
+        if timing == "layers":
+            measured, modelled = sum(record["measured_seconds"]), sum(record["modelled_seconds"])
+            self._timed += measured, modelled, abs(modelled - measured)
+        if "rank_tokens" in record:
+            self.rank_tokens += record["rank_tokens"], record["unmoved_rank_tokens"]
         if record["errors"]:
             self.errors.update(map(str, record["errors"]))
         for layer, rank, slot, expert in record["moves"]:
@@ -48,6 +73,8 @@ class History:
         index = self._records // self.windows_per_bin
         self._records += 1
         self._windows[index] += 1
+        self._seconds[index] += record["elapsed_seconds"] - self.elapsed_seconds
+        self.elapsed_seconds = record["elapsed_seconds"]
         self._series[index] += [fields[name] for name in _SERIES]
         self._replicas[index] += self._counts
         if "expert_loads" in record:
@@ -57,6 +84,15 @@ class History:
     def windows(self) -> np.ndarray:
         """The number of records in each bin [bins]."""
         return self._windows[self._windows > 0]
+
+    def end_seconds(self) -> np.ndarray:
+        """When each bin ended, from the start of the run [bins]."""
+        return self._seconds[: len(self.windows)].cumsum()
+
+    def model_error(self) -> ModelError | None:
+        """None if no layer was timed."""
+        measured, modelled, distance = self._timed.tolist()
+        return ModelError(modelled / measured - 1, distance / measured) if measured > 0 else None
 
     def series(self, name: str) -> np.ndarray:
         """A per-layer field of the records, summed within bins, [bins, layers]."""
@@ -76,7 +112,7 @@ class History:
         return self._replicas[: len(self.windows)] / self.windows[:, None, None]
 
     def _halve(self) -> None:
-        for bins in (self._windows, self._series, self._loads, self._replicas):
+        for bins in (self._windows, self._seconds, self._series, self._loads, self._replicas):
             bins[: _MAX_BINS // 2] = bins[::2] + bins[1::2]
             bins[_MAX_BINS // 2 :] = 0
         self.windows_per_bin *= 2

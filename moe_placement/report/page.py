@@ -13,6 +13,7 @@ from moe_placement.formats.files import PathLike, write_atomically
 
 try:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator as MaxNLocator
 except ImportError:
     raise ImportError("reports are drawn with matplotlib: pip install matplotlib") from None
 

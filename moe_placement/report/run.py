@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from moe_placement.report.history import History, read_history
-from moe_placement.report.page import BLUE, GREY, ORANGE, Figure, Page, new_figure
+from moe_placement.report.page import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    Figure,
+    MaxNLocator,
+    Page,
+    new_figure,
+)
+from moe_placement.report.verdict import verdict
 
 _HEAT_MAP_LAYERS = 3
 _ERRORS_SHOWN = 20
@@ -21,15 +32,9 @@ _TIMED_WHOLE = (
 def write_run_report(log: Path, output: Path) -> dict[str, Any]:
     """Write the page; returns the run's totals and the verdict."""
     history = read_history(log)
-    run, totals = history.run, history.totals.as_dict()
-    verdict = _verdict(totals, simulated=run["devices"] == "simulated")
-    page = Page(f"Expert placement: {log.name}")
-    page.text(
-        f"Policy {run['policy']} on {history.ranks} {run['devices']} devices of "
-        f"{history.slots_per_rank} slots; {len(run['layer_names'])} MoE layers of {run['experts']} "
-        f"experts; {totals['passes']:,} forward passes in {totals['windows']:,} windows."
-    )
-    page.verdict(verdict)
+    page, conclusion = Page(f"Expert placement: {log.name}"), verdict(history)
+    page.text(_description(history))
+    page.verdict(conclusion)
     if history.errors:
         page.heading("Errors")
         common = history.errors.most_common(_ERRORS_SHOWN)
@@ -42,8 +47,15 @@ def write_run_report(log: Path, output: Path) -> dict[str, Any]:
         + note,
         _imbalance_chart(history),
     )
+    if history.rank_tokens.any():
+        page.chart(
+            "Load per rank",
+            "Over the whole run and all layers, with replicas sharing evenly. Ranks can be level "
+            "here and still wait for each other in single layers.",
+            _rank_chart(history),
+        )
     page.chart(
-        "Measured against modelled latency",
+        "Modelled latency" if history.is_modelled else "Measured against modelled latency",
         "Expert time on each layer's busiest rank, summed over layers."
         + note
         + (_TIMED_WHOLE.format(history.timed_whole) if history.timed_whole else ""),
@@ -57,24 +69,58 @@ def write_run_report(log: Path, output: Path) -> dict[str, Any]:
     page.heading("Layers")
     page.table(_layer_table(history))
     page.write(output)
-    return totals | {"verdict": verdict}
+    error = history.model_error()
+    return history.totals.as_dict() | {
+        "verdict": conclusion,
+        "model_error": error and error._asdict(),
+    }
 
 
-def _verdict(totals: dict[str, Any], *, simulated: bool) -> str:
-    saved, spent = totals["saved_seconds"], totals["measured_copy_seconds"]
-    if totals["copies"] == 0:
-        return f"No expert was copied. Imbalance averaged {totals['imbalance']:.2f}."
-    share = abs(saved - spent) / max(totals["unmoved_seconds"], 1e-30)
-    opening, ending = (
-        ("The copies paid off", "gain") if saved > spent else ("The copies did not pay off", "loss")
-    )
+def _description(history: History) -> str:
+    run, totals = history.run, history.totals.as_dict()
+    start, length = _start(history), timedelta(seconds=round(history.elapsed_seconds))
     return (
-        f"{opening}{' on these simulated devices' if simulated else ''}: "
-        f"{totals['copies']:,} copies "
-        f"took {spent:.3g} s (measured) and saved {saved:.3g} s (modelled, against never moving), "
-        f"a net {ending} of {share:.1%} of expert time. Imbalance averaged "
-        f"{totals['imbalance']:.2f}, against {totals['unmoved_imbalance']:.2f} without moving."
+        (f"{run['model']}: " if run.get("model") else "")
+        + f"{len(run['layer_names'])} MoE layers of {run['experts']} experts, on {history.ranks} "
+        f"{run['devices']} devices of {history.slots_per_rank} slots, with the policy "
+        f"{run['policy']}. {totals['passes']:,} forward passes in {totals['windows']:,} windows, "
+        f"over {length}" + (f" from {start:%Y-%m-%d %H:%M:%S %Z}." if start else ".")
     )
+
+
+def _start(history: History) -> datetime | None:
+    try:
+        return datetime.fromisoformat(history.run["started"])
+    except (KeyError, TypeError, ValueError):
+        return None
+
+
+def _add_clock(axes: Any, history: History) -> None:
+    """Under each window's number, when it ended: by the clock, if the log says when it began."""
+    start, ends = _start(history), history.end_seconds()
+
+    def label(window: float, _: object) -> str:
+        seconds = float(np.interp(window, history.windows.cumsum() - 1, ends))
+        if start is None:
+            return f"{window:g}\n{timedelta(seconds=round(seconds))}"
+        style = "%b %d %H:%M" if ends[-1] > 86_400 else "%H:%M:%S"
+        return f"{window:g}\n{start + timedelta(seconds=seconds):{style}}"
+
+    axes.xaxis.set_major_formatter(label)
+    axes.locator_params("x", integer=True, min_n_ticks=1)
+    axes.set_xlabel("window, and time")
+
+
+def _rank_chart(history: History) -> Figure:
+    figure = new_figure(2.6)
+    axes, ranks = figure.subplots(), np.arange(history.ranks)
+    placed, unmoved = history.rank_tokens / history.rank_tokens[0].mean()
+    axes.bar(ranks - 0.2, unmoved, 0.4, color=GREY, label="had nothing moved")
+    axes.bar(ranks + 0.2, placed, 0.4, color=BLUE, label="as placed")
+    axes.set(xlabel="rank", ylabel="tokens over the mean")
+    axes.locator_params("x", integer=True, min_n_ticks=1)
+    axes.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    return figure
 
 
 def _bin_centres(history: History) -> np.ndarray:
@@ -90,27 +136,36 @@ def _imbalance_chart(history: History) -> Figure:
     above, below = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     for name, label, colour in (
         ("unmoved_imbalance", "had nothing moved", GREY),
-        ("imbalance", "as served", BLUE),
+        ("imbalance", "as placed, split evenly", BLUE),
+        ("served_imbalance", "as served, pass by pass", GREEN),
     ):
+        if (
+            name == "served_imbalance"
+            and (history.series(name) == history.series("imbalance")).all()
+        ):
+            continue  # the log does not have it
         mean = history.series(name).mean(1) / history.windows
         above.plot(x, mean, color=colour, label=label, **_line_style(history))
     above.set(ylabel="imbalance", ylim=(1, None))
-    above.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    above.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     copies = history.series("copies").sum(1)
     below.vlines(x[copies > 0], 0, copies[copies > 0], color=ORANGE, linewidth=2)
-    below.set(xlabel="window", ylabel="copies", ylim=(0, max(1, copies.max()) * 1.05))
+    below.set(ylabel="copies", ylim=(0, max(1, copies.max()) * 1.05))
+    below.locator_params("y", integer=True, nbins=3)
+    _add_clock(below, history)
     return figure
 
 
 def _latency_chart(history: History) -> Figure:
     figure = new_figure()
     axes = figure.subplots()
-    for label, colour in (("measured", BLUE), ("modelled", ORANGE)):
+    for label, colour in (("measured", BLUE), ("modelled", ORANGE))[history.is_modelled :]:
         milliseconds = 1e3 * history.series(f"{label}_seconds").sum(1) / history.windows
         axes.plot(
             _bin_centres(history), milliseconds, color=colour, label=label, **_line_style(history)
         )
-    axes.set(xlabel="window", ylabel="ms per window", ylim=(0, None))
+    axes.set(ylabel="ms per window", ylim=(0, None))
+    _add_clock(axes, history)
     axes.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
     return figure
 
@@ -126,13 +181,21 @@ def _heat_maps(history: History) -> Figure:
             ("replicas", history.replicas()[:, worst], 1, "Oranges"),
         )
     ):
-        limits = {"vmin": least, "vmax": max(2, np.quantile(values, 0.999))}
+        limits = {"vmin": least, "vmax": max(2, np.ceil(np.quantile(values, 0.999)))}
         for row, axes in enumerate(grid[:, column]):
             image = axes.imshow(
                 values[:, row].T, colours, aspect="auto", origin="lower", extent=extent, **limits
             )
-        figure.colorbar(image, ax=grid[:, column], label=label, location="top", shrink=0.7)
+        figure.colorbar(
+            image,
+            ax=grid[:, column],
+            label=label,
+            location="top",
+            shrink=0.7,
+            ticks=MaxNLocator(integer=True),
+        )
         grid[-1, column].set_xlabel("window")
+    grid[0, 0].locator_params(integer=True, min_n_ticks=1)
     for axes, layer in zip(grid[:, 0], worst, strict=True):
         axes.set_ylabel(f"layer {history.run['layer_ids'][layer]}: expert", parse_math=False)
     return figure
@@ -147,6 +210,8 @@ def _layer_table(history: History) -> list[list[str]]:
         "had nothing moved": (history.series("unmoved_imbalance").sum(0) / windows, ".2f"),
         "copies": (history.series("copies").sum(0), ",.0f"),
     }
+    if history.is_modelled:
+        del columns["measured (s)"]
     return [["layer", *columns]] + [
         [str(name), *(format(values[layer], style) for values, style in columns.values())]
         for layer, name in enumerate(history.run["layer_names"])

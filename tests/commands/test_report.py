@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -27,23 +28,43 @@ def write(path, records, tail=""):
     return str(path)
 
 
-@pytest.mark.parametrize(("seconds", "verdict"), [(0, "paid off"), (9, "did not pay off")])
-def test_the_page_is_self_contained_and_gives_a_verdict(run, seconds, verdict, tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("seconds", "measured_over_modelled", "verdict"),
+    [
+        (0, 1, "The copies paid off"),
+        (9, 1, "The copies did not pay off"),
+        (0, 2, "fits this run poorly, the copies paid off"),
+        (0, 2, "The model was 50% below the measured times"),
+        (0, 0.4, "It is unclear whether"),
+    ],
+)
+def test_the_page_is_self_contained_and_qualifies_its_verdict(
+    run, seconds, measured_over_modelled, verdict, tmp_path, capsys
+):
     runtime, records = run
-    records = [record | {"measured_copy_seconds": seconds} for record in records]
+    records = [
+        record
+        | {"measured_copy_seconds": seconds}
+        | {"measured_seconds": [measured_over_modelled * x for x in record["modelled_seconds"]]}
+        for record in records
+    ]
     assert (
         main(["report", write(tmp_path / "run.jsonl", records, '{"version":1,"win'), "--json"]) == 0
     )
     result, page = json.loads(capsys.readouterr().out), (tmp_path / "run.html").read_text()
     assert result["copies"] == runtime.summary()["copies"]
-    assert f"The copies {verdict}" in page
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 3
+    assert verdict in page
+    assert "Routed: 2 MoE layers" in page
+    assert records[0]["run"]["started"][:10] in page
+    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 4
 
 
 def test_text_from_the_log_stays_text(run, tmp_path):
     hostile = "<script>alert(1)</script>$\\bad$"
     info = run[1][0]["run"] | {
         "policy": hostile,
+        "model": hostile,
+        "started": hostile,
         "layer_names": [hostile] * 2,
         "layer_ids": [hostile] * 2,
     }
@@ -52,7 +73,13 @@ def test_text_from_the_log_stays_text(run, tmp_path):
     page = (tmp_path / "page.html").read_text()
     assert "<script" not in page
     assert "<b>" not in page
-    assert page.count("&lt;script&gt;") == 4
+    assert page.count("&lt;script&gt;") == 5
+
+
+def test_a_log_of_version_1_makes_a_page(tmp_path):
+    log = Path(__file__).parents[1] / "formats" / "version_1" / "run.jsonl"
+    assert main(["report", str(log), "-o", str(tmp_path / "page.html")]) == 0
+    assert (tmp_path / "page.html").read_text().count("data:image") == 3
 
 
 def test_a_long_log_is_binned_without_loss(run, tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 import sglang
 import torch
 import torch.distributed as dist
-from sglang.srt import plugins
+from sglang.srt import plugins, runtime_context
 from sglang.srt.eplb import eplb_algorithms, expert_location
 from sglang.srt.eplb.expert_location_updater import ExpertLocationUpdater
 
@@ -33,8 +33,9 @@ moe = SimpleNamespace(
     ep_dispatch_algorithm="dynamic",
     ep_join_mode=None,
     moe_a2a_backend="none",
+    elastic_ep_backend=None,
 )
-expert_location.get_exec = lambda: SimpleNamespace(moe=moe)
+expert_location.get_exec = runtime_context.get_exec = lambda: SimpleNamespace(moe=moe)
 expert_location.get_device = lambda: SimpleNamespace(device="cpu")
 expert_location.get_parallel = lambda: SimpleNamespace(
     ep_size=2, nnodes=1, elastic_ep_initial_size=None

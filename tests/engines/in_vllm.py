@@ -10,7 +10,7 @@ import torch.distributed as dist
 import vllm
 from vllm import plugins
 from vllm.config.parallel import EPLBConfig
-from vllm.distributed.eplb import eplb_state, policy
+from vllm.distributed.eplb import async_worker, eplb_state, policy
 from vllm.distributed.eplb.eplb_communicator import TorchDistNcclEplbCommunicator
 from vllm.distributed.eplb.rebalance_execute import rearrange_expert_weights_inplace
 
@@ -39,20 +39,25 @@ model = mock.MagicMock(
 )
 config = EPLBConfig(use_async=False, communicator="torch_gloo")
 parallel = mock.MagicMock(eplb_config=config, enable_elastic_ep=False, num_ubatches=0)
+parallel.configure_mock(enable_fault_tolerance=False, use_sequence_parallel_moe=True)
 state = eplb_state.EplbState(parallel, torch.device("cpu"))
 with contextlib.ExitStack() as stand_ins:
     for name in ("get_eplb_group", "create_eplb_communicator", "hash_config_cached", "copy_rows"):
         stand_ins.enter_context(mock.patch.object(eplb_state, name, create=True))
+    group = mock.MagicMock(ranks=[0, 1], rank_in_group=dist.get_rank(), cpu_group=dist.group.WORLD)
+    eplb_state.get_eplb_group.return_value = group
     state.add_model(model, mock.MagicMock())
-assert state.policy.balancer._facts == {(checks.LAYERS, checks.EXPERTS): (8, 32, 3.0)}
+assert state.policy.balancer._facts[checks.LAYERS, checks.EXPERTS][:5] == (8, 32, 3.0, 1000, 1)
+dist.barrier()  # where a server sums its loads
 
 if hasattr(policy, "EplbStats"):
     from vllm.distributed.eplb.policy_process import EplbPolicyProcess
 
-    planner = EplbPolicyProcess(state.policy)
+    state.policy_process = EplbPolicyProcess(state.policy)
 
     def rebalance(loads, current):
-        return planner.rebalance_experts(policy.EplbStats(loads, checks.SLOTS, 1, 1, 2), current)
+        model_state = mock.MagicMock(eplb_stats=policy.EplbStats(loads, checks.SLOTS, 1, 1, 2))
+        return async_worker.run_rebalance_experts(model_state, state, current, None)
 else:
 
     def rebalance(loads, current):
@@ -74,4 +79,7 @@ for step in range(12):
     checks.check(new, weights)
     maps.append(new)
 checks.check_run(maps, f"vLLM {vllm.__version__}")
+if hasattr(policy, "EplbStats"):  # a planning process that has died leaves the map as it is
+    state.policy_process.close()
+    assert torch.equal(rebalance(checks.loads(0), maps[-1]), maps[-1])
 dist.destroy_process_group()

@@ -5,7 +5,7 @@ cd "$(dirname "$0")/../.."
 python="${PYTHON:-python3}"
 home=.venv-engines
 # What the plugins and their tests import. The engines choose their own torch.
-needs=(numpy scipy numba safetensors tabulate tqdm)
+needs=(numpy scipy numba safetensors tabulate tqdm pytest)
 
 if [ ! -e "$home/vllm/.installed" ]; then
   "$python" -m venv "$home/vllm"

@@ -17,4 +17,8 @@ for version in 0.33.0 0.34.0 0.35.0; do
   PYTHONPATH="$home/vllm-$version" on_two_ranks vllm in_vllm.py
 done
 on_two_ranks sglang in_sglang.py
-echo "5 passed, 0 failed"
+
+# Whole servers, over HTTP. They print the copies and the balance that they saw.
+for engine in vllm sglang; do
+  "$home/$engine/bin/python" -m pytest -c /dev/null --rootdir . -p no:cacheprovider -q -s "${engine}_cpu"
+done

@@ -63,6 +63,20 @@ class Reference:
         return np.stack([np.bincount(layer, minlength=EXPERTS) for layer in chosen])
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
+def write_metadata(folder, name, version, plugin_group=None, function=None):
+    """Make the module `name` look installed to a process that has `folder` on its path."""
+    info = Path(folder, f"{name}-{version}.dist-info")
+    info.mkdir()
+    (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n")
+    if plugin_group:
+        (info / "entry_points.txt").write_text(f"[{plugin_group}]\n{name} = {name}:{function}\n")
+
+
 class StartUpError(RuntimeError):
     """Its message is the server's output."""
 
@@ -73,8 +87,7 @@ class Server:
     def __init__(self, reference, folder, environment):
         self.reference, self.output = reference, Path(folder, "server.txt")
         self.log, self.trace = Path(folder, "run.jsonl"), Path(folder, "trace.safetensors")
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
+        self.port = free_port()
         self._environment = {
             "MOE_PLACEMENT": "1",
             "MOE_PLACEMENT_LOG": str(self.log),

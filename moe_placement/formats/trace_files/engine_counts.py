@@ -22,16 +22,11 @@ from moe_placement.formats.input_checks import (
     reading,
 )
 from moe_placement.formats.trace import Trace, checked_trace
+from moe_placement.formats.trace_files.arrays import best_named, read_array
+from moe_placement.formats.trace_files.options import ReadOptions
 
 
-def read_sglang_json(text: str) -> Trace:
-    content = parse_json(text)
-    if not isinstance(content, dict) or "logical_count" not in content:
-        raise ValueError("not a count file: JSON counts need the key 'logical_count'")
-    return _with_model_layers(content["logical_count"])
-
-
-def read_sglang_tensors(paths: list[Path]) -> Trace:
+def read_sglang_tensors(paths: list[Path], options: ReadOptions) -> Trace:
     """One file of totals, or the per-pass files of one or more ranks, which are summed."""
     passes: dict[int, np.ndarray] = {}
     for path in paths:
@@ -39,8 +34,13 @@ def read_sglang_tensors(paths: list[Path]) -> Trace:
         if not isinstance(content, dict) or "records" not in content:
             if len(paths) > 1:
                 raise ValueError(f"{path.name} has no per-pass records: name the one file to read")
-            totals = content.get("logical_count") if isinstance(content, dict) else content
-            return _with_model_layers(_as_array(totals, "logical_count"))
+            name = (
+                best_named(map(str, content), options) if isinstance(content, dict) else path.stem
+            )
+            array = _as_array(content.get(name) if isinstance(content, dict) else content, name)
+            if name == "logical_count":
+                return with_model_layers(array, options)
+            return read_array(array, name, options)
         for number, counts in _logical_passes(content):
             check_trace_shape((len(passes) + 1, *counts.shape))
             if passes and counts.shape != next(iter(passes.values())).shape:
@@ -48,7 +48,7 @@ def read_sglang_tensors(paths: list[Path]) -> Trace:
             passes[number] = passes.get(number, 0) + counts
     if not passes:
         raise ValueError("no forward pass was recorded")
-    return _with_model_layers(np.stack([passes[number] for number in sorted(passes)]))
+    return with_model_layers(np.stack([passes[number] for number in sorted(passes)]), options)
 
 
 def read_tensorrt_folder(folder: Path) -> Trace:
@@ -82,9 +82,9 @@ def read_tensorrt_folder(folder: Path) -> Trace:
     return checked_trace(loads, layers)
 
 
-def _with_model_layers(counts: Any) -> Trace:
+def with_model_layers(counts: Any, options: ReadOptions) -> Trace:
     """SGLang has a row for every layer of the model, dense ones included."""
-    loads = checked_trace(counts).loads
+    loads = (read_array(counts, "", options) if options.axes else checked_trace(counts)).loads
     return Trace(loads, list(range(loads.shape[1])))
 
 
@@ -133,6 +133,7 @@ def _as_array(tensor: Any, name: str) -> np.ndarray:
 
     if not isinstance(tensor, torch.Tensor) or tensor.is_complex():
         raise ValueError(f"not a count file: it has no tensor of counts named {name!r}")
-    check_trace_shape(tensor.shape)  # a view can be far larger than the bytes behind it
+    if tensor.numel() > MAX_COUNTS:  # a view can be far larger than the bytes behind it
+        raise ValueError(f"{tensor.numel():,} values is over the limit of {MAX_COUNTS:,}")
     with parsing("tensor"):
         return (tensor.detach().double() if tensor.is_floating_point() else tensor).numpy()

@@ -12,6 +12,8 @@ import safetensors
 from moe_placement.formats.files import PathLike, set_aside, write_atomically
 from moe_placement.formats.input_checks import check_trace_shape, check_version, parsing
 from moe_placement.formats.trace import Trace, checked_trace
+from moe_placement.formats.trace_files.arrays import best_named, read_array
+from moe_placement.formats.trace_files.options import ReadOptions
 
 _FORMAT, _VERSION = "moe-placement-trace", 1
 _MAX_HEADER_BYTES = 2**20
@@ -64,19 +66,19 @@ class TraceWriter:
         return struct.pack("<Q", len(text)) + text.encode()
 
 
-def read_safetensors_trace(path: Path) -> Trace:
-    """Read our own trace, or any safetensors file with a tensor named `loads`."""
+def read_safetensors_trace(path: Path, options: ReadOptions) -> Trace:
+    """Read our own trace, or any safetensors file with a tensor of counts or ids."""
     with parsing("safetensors file"), open(path, "rb") as file:
         (length,) = struct.unpack("<Q", file.read(8))
         header = json.loads(file.read(min(length, _MAX_HEADER_BYTES)))
         metadata = dict(header.get("__metadata__") or {})
-    if "loads" not in header or metadata.get("format", _FORMAT).startswith("moe-placement-state"):
-        raise ValueError("not a trace: it has no tensor named 'loads'")
-    ours = metadata.get("format") == _FORMAT
-    if not ours:
+    if str(metadata.get("format")).startswith("moe-placement-state"):
+        raise ValueError("not a trace, but a run's saved state")
+    if metadata.get("format") != _FORMAT:
+        name = best_named(header.keys() - {"__metadata__"}, options)
         with parsing("safetensors file"), safetensors.safe_open(path, "np") as tensors:
-            counts = tensors.get_tensor("loads")
-        return checked_trace(counts)
+            array = tensors.get_tensor(name)
+        return read_array(array, name, options)
 
     check_version("trace", metadata.get("version"), _VERSION)
     with parsing("trace"):

@@ -1,36 +1,56 @@
-"""Counts in .npy and .npz files. Headers are checked first, and nothing is ever unpickled."""
+"""Arrays in .npy and .npz files. Headers are checked first, and nothing is ever unpickled."""
 
 from __future__ import annotations
 
 import math
+import re
 import zipfile
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from moe_placement.formats.input_checks import check_trace_shape, parsing
-from moe_placement.formats.trace import Trace, checked_trace
+from moe_placement.formats.input_checks import MAX_COUNTS, parsing, reading
+from moe_placement.formats.trace import Trace
+from moe_placement.formats.trace_files.arrays import best_named, read_array
+from moe_placement.formats.trace_files.options import ReadOptions
 
 
-def read_npy(path: Path) -> Trace:
-    with open(path, "rb") as file:
-        return _read_array(file, path.stat().st_size)
+def read_npy(path: Path, options: ReadOptions) -> Trace:
+    return read_array(_load_file(path), path.stem, options)
 
 
-def read_npz(archive: zipfile.ZipFile) -> Trace:
-    members = {info.filename.lower().removesuffix(".npy"): info for info in archive.infolist()}
-    member = members.get("loads") or members.get("logical_count")
-    if member is None and len(members) != 1:
-        raise ValueError(f"no array is named 'loads'; it has {', '.join(sorted(members)[:8])}")
-    member = member or archive.infolist()[0]
+def read_npz(archive: zipfile.ZipFile, options: ReadOptions) -> Trace:
+    members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+    name = best_named(members, options)
     with parsing(".npz file"):
-        file = archive.open(member)
+        file = archive.open(members[name])
     with file:
-        return _read_array(file, member.file_size)
+        return read_array(load_array(file, members[name].file_size), name, options)
 
 
-def _read_array(file: IO[bytes], size: int) -> Trace:
+def read_requests(paths: list[Path], options: ReadOptions) -> Trace:
+    """Files of ids [tokens, layers, top_k], joined in the order of the numbers in their names."""
+    paths = sorted(paths, key=lambda path: ([*map(int, re.findall(r"\d+", path.name))], path.name))
+    arrays = []
+    for path in paths:
+        with reading(path.name):
+            arrays.append(_load_file(path))
+            if arrays[-1].ndim != 3 or arrays[-1].shape[1:] != arrays[0].shape[1:]:
+                raise ValueError("not an array [tokens, layers, top_k] like the others")
+    trace = read_array(np.concatenate(arrays), paths[0].parent.name, options)
+    if not trace.is_from_ids:
+        raise ValueError("these files hold counts, which may be of ranks or of times: name one")
+    return trace
+
+
+def _load_file(path: Path) -> np.ndarray:
+    with open(path, "rb") as file:
+        return load_array(file, path.stat().st_size)
+
+
+def load_array(file: IO[bytes], size: int) -> np.ndarray:
+    """The numbers in a .npy `file` of `size` bytes."""
     npy = np.lib.format
     with parsing("NumPy array"):
         first_version = npy.read_magic(file) == (1, 0)
@@ -44,10 +64,10 @@ def _read_array(file: IO[bytes], size: int) -> Trace:
         )
     if dtype.kind not in "iuf":
         raise ValueError(f"counts must be real numbers, got dtype {dtype}")
-    check_trace_shape(shape)
+    if math.prod(shape) > MAX_COUNTS:
+        raise ValueError(f"{math.prod(shape):,} values is over the limit of {MAX_COUNTS:,}")
     if size - file.tell() < math.prod(shape) * dtype.itemsize:
         raise ValueError(f"truncated: too few bytes for its shape {list(shape)}")
     with parsing("NumPy array"):
         file.seek(0)
-        counts = npy.read_array(file, allow_pickle=False)
-    return checked_trace(counts)
+        return npy.read_array(file, allow_pickle=False)

@@ -96,6 +96,4 @@ def _replan(saved: SavedState, layout: Placement, seed: int) -> Placement:
     # Newer windows weigh more: a longer window counts for more in the summed peak.
     age = np.arange(len(saved.recent_loads))[::-1]
     loads = (saved.recent_loads * 0.5 ** (age / 8)[:, None, None]).swapaxes(0, 1)
-    return Placement(
-        [best_fixed_layer(x, layout.num_ranks, layout.slots_per_rank, seed) for x in loads]
-    )
+    return Placement([best_fixed_layer(x, layout.slots[0], seed) for x in loads])

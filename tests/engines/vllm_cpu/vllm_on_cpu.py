@@ -27,7 +27,7 @@ def allow_eplb():
 
 
 def __getattr__(name):
-    """`--worker-cls cpu_backend.Worker` gets here, and so only workers import the model code."""
+    """`--worker-cls vllm_on_cpu.Worker` gets here, and so only workers import the model code."""
     if name != "Worker":
         raise AttributeError(name)
     from vllm.v1.worker.cpu_worker import CPUWorker

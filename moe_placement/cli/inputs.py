@@ -1,0 +1,161 @@
+"""The trace that `replay` and `plan` work on, lined up with the model and the first placement."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from moe_placement._checks import whole_number
+from moe_placement.formats import read_placement
+from moe_placement.formats.input_checks import MAX_EXPERTS, MAX_LAYERS, check_trace_shape
+from moe_placement.formats.model_config import ModelConfig, read_model_config
+from moe_placement.formats.placements import in_words
+from moe_placement.formats.trace import Trace
+from moe_placement.formats.trace_files.detection import read_numbered_trace
+from moe_placement.formats.trace_files.options import DEFAULT_STEP_TOKENS, HOLDS, ReadOptions
+from moe_placement.placement import Placement, require_same_layout
+from moe_placement.policies.topology import Topology
+from moe_placement.replay import example_trace
+
+logger = logging.getLogger(__name__)
+
+_MAX_RANKS = 16_384
+_MAX_SLOTS = 2 * MAX_EXPERTS
+
+
+class Inputs(NamedTuple):
+    loads: np.ndarray  # [steps, layers, experts], of the layers that have any load
+    layer_ids: list[int]  # their numbers in the model
+    silent_ids: list[int]  # of the trace's other rows, which are dense or were not recorded
+    is_numbered: bool  # whether anything says that those numbers are the model's
+    start: Placement
+    topology: Topology
+    model: ModelConfig | None
+    notes: list[str]  # on how the file was read
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the trace").add_argument
+    add("trace", nargs="?", type=Path, help="a file or folder of counts, or of tokens' experts")
+    add("--example", action="store_true", help="use a generated trace instead (8 ranks by default)")
+    add("--holds", choices=HOLDS, help="what the file holds, if it does not show")
+    add("--axes", metavar="A,B,C", help="an array's axes, such as layers,tokens,top_k")
+    add("--step-tokens", type=int, metavar="N", help="tokens in a step, for ids; default: 256")
+    add("--experts", type=int, metavar="E", help="if the last experts never appear in the trace")
+    add("--first-layer", type=int, metavar="N", help="the model's number for the first row")
+    add("--model-config", type=Path, metavar="FILE", help="config.json, for layers and prices")
+    add = parser.add_argument_group("the devices").add_argument
+    add("--ranks", type=int, metavar="R", help="number of devices")
+    add("--spare-slots", type=int, default=0, metavar="K", help="slots beyond one per expert")
+    add("--ranks-per-node", type=int, metavar="N", help="consecutive ranks that share a node")
+    add("--expert-groups", type=int, metavar="G", help="groups of experts, each kept in one node")
+    add("--start", type=Path, metavar="FILE", help="the present placement; default: in order")
+    add("--seed", type=int, default=0)
+
+
+def load(args: argparse.Namespace) -> Inputs:
+    ranks = _checked_ranks(args)
+    model = args.model_config and read_model_config(args.model_config)
+    token_shape = (model.layers, model.top_k) if model and model.top_k else None
+    options = ReadOptions(args.holds, args.axes, args.step_tokens, token_shape)
+    example = Trace(example_trace(args.seed), None) if args.example else None
+    trace = example or read_numbered_trace(args.trace, options)
+    given = args.start and read_placement(args.start, ranks)
+
+    experts = args.experts
+    if experts is None and (model or (given and trace.is_from_ids)):
+        experts = model.experts if model else given.placement.num_experts
+    loads = trace.loads if experts is None else _with_experts(trace.loads, experts)
+    numbers = np.array(_numbers(trace, args.first_layer, model))
+    is_routed = loads.any((0, 2))
+    layer_ids, silent_ids = numbers[is_routed].tolist(), numbers[~is_routed].tolist()
+    loads = loads if is_routed.all() else loads[:, is_routed]
+    is_numbered = bool(trace.layer_ids or model or silent_ids) or args.first_layer is not None
+
+    spare = (
+        given.placement.slots[0].size - given.placement.num_experts if given else args.spare_slots
+    )
+    start = Placement.contiguous(len(layer_ids), loads.shape[2], ranks, spare)
+    topology = Topology.of(start, args.ranks_per_node, args.expert_groups)
+    if given:
+        if not is_numbered and len(given.layer_ids) != len(layer_ids):
+            raise ValueError(
+                f"{args.start} has {len(given.layer_ids)} layers, and the trace {len(layer_ids)} "
+                "that it does not number. Line them up with --first-layer or --model-config"
+            )
+        dense = [n for n in given.layer_ids if n not in model.moe_layers] if model else silent_ids
+        placement = given.for_layers(layer_ids, dense) if is_numbered else given.placement
+        require_same_layout(placement, start)
+        start = placement
+    else:
+        start = topology.confine(start)
+    notes = _notes_on_ids(args, len(loads), experts is None) if trace.is_from_ids else []
+    return Inputs(loads, layer_ids, silent_ids, is_numbered, start, topology, model, notes)
+
+
+def parse_layers(text: str) -> list[int]:
+    """From ranges such as 0,3-60."""
+    parts = [re.fullmatch(r"\s*(\d{1,4})(?:-(\d{1,4}))?\s*", part) for part in text.split(",")]
+    layers = sorted({n for m in parts if m for n in range(int(m[1]), int(m[2] or m[1]) + 1)})
+    if not all(parts) or not layers or layers[-1] >= MAX_LAYERS:
+        raise ValueError(f"--moe-layers must be like 3-60 or 1,3,5, got {text!r}")
+    return layers
+
+
+def _checked_ranks(args: argparse.Namespace) -> int:
+    if args.example == (args.trace is not None):
+        raise ValueError("give either a trace or --example")
+    if args.ranks is None and not args.example:
+        raise ValueError("--ranks is required")
+    ranks = whole_number("--ranks", 8 if args.ranks is None else args.ranks, 1)
+    whole_number("--spare-slots", args.spare_slots, 0)
+    whole_number("--seed", args.seed, 0)
+    if ranks > _MAX_RANKS or args.spare_slots > _MAX_SLOTS:
+        raise ValueError(f"over the limit of {_MAX_RANKS:,} ranks or {_MAX_SLOTS:,} spare slots")
+    if args.first_layer is not None and not 0 <= args.first_layer < MAX_LAYERS:
+        raise ValueError(f"--first-layer must be from 0 to {MAX_LAYERS - 1}")
+    return ranks
+
+
+def _with_experts(loads: np.ndarray, experts: int) -> np.ndarray:
+    if experts < loads.shape[2]:
+        raise ValueError(
+            f"the trace has {loads.shape[2]} experts, more than the {experts} that --experts, the "
+            "model or --start has. Is it counted by slot, or are its --axes in another order?"
+        )
+    check_trace_shape((*loads.shape[:2], experts))
+    return np.pad(loads, [(0, 0), (0, 0), (0, experts - loads.shape[2])])
+
+
+def _numbers(trace: Trace, first_layer: int | None, model: ModelConfig | None) -> list[int]:
+    """The model's number for each of the trace's rows."""
+    numbers = trace.numbered(first_layer)
+    if model is None:
+        return numbers
+    is_routed = np.asarray(trace.loads.any((0, 2)))
+    if first_layer is None and numbers == list(range(len(model.moe_layers))) and is_routed[0]:
+        return model.moe_layers  # the file counts only the MoE layers
+    # Layers after the last are left alone: they are those for multi-token prediction.
+    dense = [
+        n for n in np.array(numbers)[is_routed] if n < model.layers and n not in model.moe_layers
+    ]
+    is_unplaced = not trace.layer_ids and first_layer is None and len(numbers) != model.layers
+    if dense or is_unplaced:
+        raise ValueError(
+            f"the trace's layers ({in_words(numbers)}) do not line up with the model's MoE layers "
+            f"({in_words(model.moe_layers)}). Give the number of its first with --first-layer"
+        )
+    return numbers
+
+
+def _notes_on_ids(args: argparse.Namespace, steps: int, guessed_experts: bool) -> list[str]:
+    size = args.step_tokens or f"the file's own, or else {DEFAULT_STEP_TOKENS}"
+    notes = [f"Read as tokens' choices, in {steps:,} steps (--step-tokens: {size})"]
+    return (
+        notes + ["The experts are assumed to end at the highest id (--experts)"] * guessed_experts
+    )

@@ -1,0 +1,69 @@
+"""Fixed placements side by side: their imbalance, their copies, and when those are repaid."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from tabulate import tabulate
+
+from moe_placement.cli.inputs import Inputs
+from moe_placement.controller import Controller
+from moe_placement.cost import CostModel
+from moe_placement.placement import Placement
+
+_LABELS = {"now": "as it is now", "plan": "with the plan", "eplb": "with EPLB's packing"}
+
+
+def compare(inputs: Inputs, planned: Placement, cost: CostModel) -> dict[str, Any]:
+    """Tokens are the model's if its top-k is known. Otherwise each choice counts as one."""
+    loads, start = inputs.loads, inputs.start
+    eplb = Controller(start, cost, "periodic").step(loads.sum(0))
+    top_k = inputs.model and inputs.model.top_k
+    tokens = float(loads.sum()) / start.num_layers / (top_k or 1)
+    rows: dict[str, Any] = {}
+    for name, placement in zip(_LABELS, (start, planned, eplb), strict=True):
+        peak, copies = summed_peak(placement, loads), int(placement.copies_from(start).sum())
+        saved = (rows["now"]["peak"] - peak) * cost.seconds_per_token if rows else 0
+        rows[name] = {
+            "peak": peak,
+            "imbalance": peak * start.num_ranks / float(loads.sum()),
+            "copies": copies,
+            "payback_tokens": tokens * copies * cost.seconds_per_copy / saved
+            if saved > 0
+            else None,
+        }
+    return {"placements": rows, "recorded_tokens": tokens, "top_k": top_k}
+
+
+def summed_peak(placement: Placement, loads: np.ndarray) -> float:
+    """The busiest rank's tokens, summed over the steps and layers of `loads`."""
+    return float(sum(placement.rank_loads(step).max(1).sum() for step in loads))
+
+
+def table(result: dict[str, Any]) -> list[list[str]]:
+    """A header row, then a row per placement."""
+    rows = [["placement", "imbalance", "copies", f"repaid after ({_unit(result)})"]]
+    for name, row in result["placements"].items():
+        after = "" if not row["copies"] else "never"
+        if row["payback_tokens"] is not None:
+            after = f"{row['payback_tokens']:,.0f}"
+        rows.append([_LABELS[name], f"{row['imbalance']:.3f}", f"{row['copies']:,}", after])
+    return rows
+
+
+def describe(result: dict[str, Any]) -> list[str]:
+    text = tabulate(
+        table(result), "firstrow", disable_numparse=True, colalign=["left"] + ["right"] * 3
+    )
+    meaning = "" if result["top_k"] else " in each layer, where a token counts once for each choice"
+    return [
+        "",
+        text,
+        "",
+        f"The trace has {result['recorded_tokens']:,.0f} {_unit(result)}{meaning}.",
+    ]
+
+
+def _unit(result: dict[str, Any]) -> str:
+    return "tokens" if result["top_k"] else "routed tokens"

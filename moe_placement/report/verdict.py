@@ -1,0 +1,69 @@
+"""Whether a run's copies paid off, and how far that can be trusted."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from moe_placement.report.history import History
+
+# A model that is further than this from the measured times cannot vouch for a saving.
+_TRUSTED_ERROR = 0.25
+
+
+def verdict(history: History) -> str:
+    totals = history.totals.as_dict()
+    if "engine_copies" in totals:
+        return _of_a_trial(totals, history.run["devices"])
+    if totals["copies"] == 0:
+        return f"No expert was copied. Imbalance averaged {totals['imbalance']:.2f}."
+
+    saved, spent = totals["saved_seconds"], totals["measured_copy_seconds"]
+    error, where = history.model_error(), ""
+    if history.run["devices"] == "simulated":
+        where = " on these simulated devices"
+    if error is None:
+        opening = "By the cost model alone, the copies " + _outcome(saved > spent)
+    elif abs(saved - spent) <= error.typical * abs(saved):
+        opening = "It is unclear whether the copies paid off"
+    elif error.typical > _TRUSTED_ERROR:
+        opening = "By a cost model that fits this run poorly, the copies " + _outcome(saved > spent)
+    else:
+        opening = "The copies " + _outcome(saved > spent)
+    share = abs(saved - spent) / max(totals["unmoved_seconds"], 1e-30)
+    return (
+        f"{opening}{where}: {totals['copies']:,} copies took {spent:.3g} s "
+        f"({'modelled' if history.is_modelled else 'measured'}) and saved {saved:.3g} s (modelled, "
+        f"against never moving), a net {'gain' if saved > spent else 'loss'} of {share:.1%} of "
+        f"modelled expert time. {_trust(history, saved - spent)} Imbalance averaged "
+        f"{totals['imbalance']:.2f}, against {totals['unmoved_imbalance']:.2f} without moving."
+    )
+
+
+def _outcome(has_paid: bool) -> str:
+    return "paid off" if has_paid else "did not pay off"
+
+
+def _trust(history: History, net_seconds: float) -> str:
+    if history.is_modelled:
+        return "The engine times nothing, so the model's error is unknown."
+    if (error := history.model_error()) is None:
+        return "No layer was timed by itself, so the model's error is unknown."
+    side = "below" if error.bias < 0 else "above"
+    measured = history.totals.as_dict()["measured_seconds"]
+    return (
+        f"The model was {abs(error.bias):.0%} {side} the measured times in all, and off by "
+        f"{error.typical:.0%} in a typical window. The net is {abs(net_seconds) / measured:.1%} of "
+        "the measured time."
+    )
+
+
+def _of_a_trial(totals: dict[str, Any], engine: str) -> str:
+    saved = totals["trial_saved_seconds"]
+    share = abs(saved) / max(totals["engine_seconds"] + totals["engine_copy_seconds"], 1e-30)
+    return (
+        f"This was a trial: {engine}'s own policy made {totals['engine_copies']:,} copies, for an "
+        f"imbalance of {totals['engine_imbalance']:.2f}. moe_placement would have made "
+        f"{totals['copies']:,}, for {totals['imbalance']:.2f}. By the cost model alone, that would "
+        f"have {'saved' if saved >= 0 else 'cost'} {abs(saved):.3g} s, or {share:.1%} of the time "
+        "spent on experts and copies. The rest of this page is what would have happened."
+    )

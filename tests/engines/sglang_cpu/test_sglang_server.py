@@ -1,0 +1,60 @@
+"""A real SGLang server on two CPU ranks, over HTTP."""
+
+import sys
+from pathlib import Path
+
+import served
+
+HERE = Path(__file__).parent
+
+
+class Sglang(served.Server):
+    def __init__(self, reference, folder, **environment):
+        served.write_metadata(folder, "sglang_on_cpu", "0", "sglang.srt.plugins", "register")
+        on_cpu = {
+            "TORCHDYNAMO_DISABLE": "1",
+            "SGLANG_CPU_OMP_THREADS_BIND": "0|1",
+            "SGLANG_NCCL_SO_PATH": "absent",  # its PyTorch is a CUDA build, whose NCCL it would use
+        }
+        super().__init__(
+            reference, folder, on_cpu | {"PYTHONPATH": f"{folder}:{HERE}"} | environment
+        )
+
+    def command(self, *more):
+        options = f"""--host 127.0.0.1 --port {self.port} --device cpu --skip-tokenizer-init
+            --dist-init-addr 127.0.0.1:{served.free_port()} --dtype float32 --context-length 128
+            --max-total-tokens 2048 --attention-backend torch_native --sampling-backend pytorch
+            --grammar-backend none --disable-radix-cache --disable-overlap-schedule
+            --skip-server-warmup --tp-size 2 --ep-size 2 --enable-eplb --ep-num-redundant-experts 4
+            --eplb-rebalance-num-iterations {served.INTERVAL}"""
+        model = "--model-path", self.reference.folder
+        return [sys.executable, "-m", "sglang.launch_server", *model, *options.split(), *more]
+
+    def complete(self, prompts, tokens):
+        sampling = {"max_new_tokens": tokens, "temperature": 0}
+        answers = self.post("/generate", {"input_ids": prompts, "sampling_params": sampling})
+        return [answer["output_ids"] for answer in answers]
+
+
+def test_answers_and_counts_are_right_while_experts_move(reference, tmp_path):
+    with Sglang(reference, tmp_path).running() as server:
+        assert server.share_of_right_answers() == 1
+    server.check_counts()
+    totals = server.totals()
+    assert totals["copies"] > 0 == totals["errors"]
+    assert totals["imbalance"] < totals["unmoved_imbalance"]
+    print({name: totals[name] for name in ("windows", "copies", "imbalance", "unmoved_imbalance")})
+
+
+def test_the_control_fails_when_maps_change_and_weights_do_not(reference, tmp_path):
+    with Sglang(reference, tmp_path, FAULT="weights stay").running() as server:
+        assert server.share_of_right_answers() < 0.5
+
+
+def test_a_trial_leaves_sglang_in_charge_and_compares(reference, tmp_path):
+    with Sglang(reference, tmp_path, MOE_PLACEMENT_TRIAL="1").running() as server:
+        assert server.share_of_right_answers() == 1
+    server.check_counts()
+    totals = server.totals()
+    assert 0 < totals["copies"] < totals["engine_copies"]
+    print({name: value for name, value in totals.items() if name.endswith(("copies", "balance"))})
