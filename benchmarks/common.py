@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 from transformers import AutoModelForCausalLM, Qwen3MoeConfig
 
-Row = tuple[str, str, str]  # what was measured, the result, the target
+Row = tuple[str, str]  # what was measured, and the result
 
 
 def relaunch(module: str, ranks: int) -> int:

@@ -21,10 +21,7 @@ def watching(device: torch.device, width: int) -> Iterator[Row]:
     """One model, watched and unwatched in turn, so that both use the very same memory."""
     model = qwen(device, width, 16, 2)
     # Each turn is one whole window, so its writing is counted. 16 passes is the default.
-    for tokens, window, rounds, target in (
-        (1024, 2, 40, "at most 1.01"),
-        (1, 16, 150, "at most 1.03"),
-    ):
+    for tokens, window, rounds in ((1024, 2, 40), (1, 16, 150)):
         ids = torch.randint(256, (max(1, tokens // 128), min(tokens, 128)), device=device)
         times: dict[bool, list[float]] = {True: [], False: []}
         with tempfile.TemporaryDirectory() as folder:
@@ -42,7 +39,7 @@ def watching(device: torch.device, width: int) -> Iterator[Row]:
                     watcher.detach()
         low, median, high = np.quantile(np.divide(times[True], times[False]), [0.25, 0.5, 0.75])
         result = f"{median:.3f} (quartiles {low:.3f} to {high:.3f})"
-        yield f"watched over unwatched pass: batch of {tokens:,}", result, target
+        yield f"watched over unwatched pass: batch of {tokens:,}", result
 
 
 def transferring(device: torch.device, width: int) -> Iterator[Row]:
@@ -68,7 +65,6 @@ def transferring(device: torch.device, width: int) -> Iterator[Row]:
     yield (
         "transfer rate over a bare send and receive",
         ratio(theirs.tolist(), mine.tolist()),
-        "at least 0.80",
     )
 
 
@@ -93,7 +89,7 @@ def loading(device: torch.device, width: int) -> Iterator[Row]:
             runtime.apply(mp.Placement(np.roll(runtime.placement.slots, 1, axis=1)))
             rise = _peak(device) - before - dense
     expected = runtime.placement.slots[:, rank].size * expert + staging
-    yield "peak expert memory over slots plus staging", f"{rise / expected:.3f}", "at most 1.10"
+    yield "peak expert memory over slots plus staging", f"{rise / expected:.3f}"
 
 
 def _save(folder: str, width: int, ranks: int) -> None:

@@ -119,20 +119,12 @@ def _replay(path: Path, repeats: int, split: str) -> Iterator[Row]:
     best = min(range(len(periodic)), key=lambda index: sum(periodic[index]))
     label = f"simulated devices, {len(ids):,} tokens a pass"
     copies = runtimes[RUNS[0]].summary()["copies"]
-    yield (
-        f"{label}: tally and outputs are right",
-        f"yes, with {copies} copies",
-        "yes",
-    )
-    yield f"{label}: time over fixed", ratio(ours, fixed), "at most 0.80"
-    yield f"{label}: load first, over fixed", ratio(first, fixed), ""
-    yield f"{label}: over fixed with no spare slots", ratio(ours, no_spare), ""
-    yield (
-        f"{label}: over periodic every {RUNS[4 + best][1]}",
-        ratio(ours, periodic[best]),
-        "below 1",
-    )
-    yield f"{label}: modelled time, median error", error, "at most 15%"
+    yield f"{label}: tally and outputs are right", f"yes, with {copies} copies"
+    yield f"{label}: time over fixed", ratio(ours, fixed)
+    yield f"{label}: load first, over fixed", ratio(first, fixed)
+    yield f"{label}: over fixed with no spare slots", ratio(ours, no_spare)
+    yield f"{label}: over periodic every {RUNS[4 + best][1]}", ratio(ours, periodic[best])
+    yield f"{label}: modelled time, median error", error
 
 
 if __name__ == "__main__":
@@ -140,4 +132,4 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("trace", type=Path)
-    print(tabulate(list(measure(parser.parse_args().trace)), ["measure", "result", "target"]))
+    print(tabulate(list(measure(parser.parse_args().trace)), ["measure", "result"]))

@@ -21,9 +21,9 @@ PARTS = ("memory", "transfer", "throughput", "watch", "routing")
 
 
 def show(rows: Iterable[Row]) -> None:
-    for measure, result, target in rows:
+    for measure, result in rows:
         if int(os.environ["RANK"]) == 0:
-            print(f"{measure:72} {result:34} {target}", flush=True)
+            print(f"{measure:80} {result}", flush=True)
 
 
 def main() -> int:
@@ -45,7 +45,6 @@ def main() -> int:
             (
                 f"on {dist.get_world_size()} {device.type} ranks",
                 "result (range over quarters)",
-                "target",
             )
         ]
     )

@@ -29,7 +29,6 @@ class Case(NamedTuple):
     hot_share: float | None
     interval: int
     passes_per_phase: int
-    target: str
     experts_per_rank: int = 8
     top_k: int = 2
     width: int | None = None  # or else the command's
@@ -38,13 +37,12 @@ class Case(NamedTuple):
 
 
 CASES = (
-    Case("shifting routing, prefill", 2, (8, 128), 0.75, 4, 48, "at least 1.25"),
-    Case("uniform routing, prefill", 2, (8, 128), None, 16, 24, "at least 0.97"),
-    Case("uniform routing, decode", 6, (16, 1), None, 16, 48, "at least 0.97"),
-    Case("tiny experts, decode", 12, (8, 1), None, 16, 48, "at least 0.97", 32, 8, 32),
-    Case("tiny experts, decode, load first", 12, (8, 1), None, 16, 48, "", 32, 8, 32, False, True),
-    Case("bursts, prefill", 2, (16, 128), None, 4, 8, "", bursts=True),
-    Case("bursts, prefill, load first", 2, (16, 128), None, 4, 8, "", bursts=True, load_first=True),
+    Case("shifting routing, prefill", 2, (8, 128), 0.75, 4, 48),
+    Case("uniform routing, prefill", 2, (8, 128), None, 16, 24),
+    Case("uniform routing, decode", 6, (16, 1), None, 16, 48),
+    Case("tiny experts, decode", 12, (8, 1), None, 16, 48, 32, 8, 32),
+    Case("tiny experts, decode, load first", 12, (8, 1), None, 16, 48, 32, 8, 32, False, True),
+    Case("bursts, prefill, load first", 2, (16, 128), None, 4, 16, bursts=True, load_first=True),
 )
 BLOCK = 4  # passes before the other side takes its turn
 
@@ -54,19 +52,13 @@ def measure(device: torch.device, width: int, split: str, names: str = "") -> It
         for shared in (False, True):
             with tempfile.TemporaryDirectory() as folder:
                 log = Path(folder, "run.jsonl")
-                theirs, ours = _race(case, shared, device, width, split, log)
+                theirs, ours, *without = _race(case, shared, device, width, split, log)
                 shape = "shared batch" if shared else "own batches"
-                yield (
-                    f"tokens/s over transformers': {case.name}, {shape}",
-                    ratio(theirs, ours),
-                    case.target,
-                )
+                yield f"tokens/s over transformers': {case.name}, {shape}", ratio(theirs, ours)
+                for times in without:
+                    yield f"over our own without load_first: {shape}", ratio(times, ours)
                 if case.hot_share and log.exists():
-                    yield (
-                        f"modelled layer time, median error: {shape}",
-                        model_error(log),
-                        "at most 15%",
-                    )
+                    yield f"modelled layer time, median error: {shape}", model_error(log)
 
 
 def model_error(log: Path) -> str:
@@ -81,22 +73,23 @@ def model_error(log: Path) -> str:
 @torch.no_grad()
 def _race(
     case: Case, shared: bool, device: torch.device, width: int, split: str, log: Path
-) -> tuple[list[float], list[float]]:
-    """Seconds per block of passes, for transformers and for us, taking turns on the same inputs."""
+) -> list[list[float]]:
+    """Seconds per block of passes, taking turns on the same inputs.
+
+    They are transformers', then ours, and after a case with `load_first`, ours without it.
+    """
     ranks = dist.get_world_size()
     per_rank, top_k, width = case.experts_per_rank, case.top_k, case.width or width
-    peer, model = (qwen(device, width, per_rank * ranks, top_k, case.layers) for _ in range(2))
-    _shard_as_transformers_does(peer, device, shared)
-    runtime = mp.attach(
-        model,
-        spare_slots=ranks,
-        interval=case.interval,
-        shared_batch=shared,
-        split=split,
-        log=log,
-        load_first=case.load_first,
+    peer, *ours = (
+        qwen(device, width, per_rank * ranks, top_k, case.layers)
+        for _ in range(2 + case.load_first)
     )
-    routing, rng = Routing(peer, model), np.random.default_rng(0 if shared else dist.get_rank())
+    _shard_as_transformers_does(peer, device, shared)
+    attach = functools.partial(
+        mp.attach, spare_slots=ranks, interval=case.interval, shared_batch=shared, split=split
+    )
+    runtimes = [attach(ours[0], log=log, load_first=case.load_first), *map(attach, ours[1:])]
+    routing, rng = Routing(peer, *ours), np.random.default_rng(0 if shared else dist.get_rank())
     rows = case.batch[0] if shared else max(1, case.batch[0] // ranks)
     tokens = torch.from_numpy(rng.integers(256, size=(rows, case.batch[1]))).to(device)
     passes, alike = itertools.count(), np.random.default_rng(0)  # the same on all ranks
@@ -123,16 +116,22 @@ def _race(
 
     # Half a block, so that no block ends as planning starts and leaves it to the peer's time.
     warm_up = [draw(0) for _ in range(BLOCK // 2)]
-    slack = 1e-4 if device.type == "cpu" else 0.1
-    torch.testing.assert_close(serve(model, warm_up), serve(peer, warm_up), atol=slack, rtol=0)
-    times: dict[Any, list[float]] = {peer: [], model: []}
+
+    def check_outputs() -> None:
+        slack, expected = 1e-4 if device.type == "cpu" else 0.1, serve(peer, warm_up)
+        for model in ours:
+            torch.testing.assert_close(serve(model, warm_up), expected, atol=slack, rtol=0)
+
+    check_outputs()
+    times: dict[Any, list[float]] = {model: [] for model in (peer, *ours)}
     for index in range(PHASES * case.passes_per_phase // BLOCK):
         block = [draw(index * BLOCK // case.passes_per_phase) for _ in range(BLOCK)]
-        for served in (peer, model) if index % 2 else (model, peer):
+        for served in list(times)[:: 1 if index % 2 else -1]:
             times[served].append(timed(functools.partial(serve, served, block)))
-    torch.testing.assert_close(serve(model, warm_up), serve(peer, warm_up), atol=slack, rtol=0)
-    runtime.detach()
-    return times[peer], times[model]
+    check_outputs()
+    for runtime in runtimes:
+        runtime.detach()
+    return list(times.values())
 
 
 def _shard_as_transformers_does(model: Any, device: torch.device, shared: bool) -> None:

@@ -34,7 +34,7 @@ def verdict(history: History) -> str:
         f"{opening}{where}: {totals['copies']:,} copies took {spent:.3g} s "
         f"({'modelled' if history.is_modelled else 'measured'}) and saved {saved:.3g} s (modelled, "
         f"against never moving), a net {'gain' if saved > spent else 'loss'} of {share:.1%} of "
-        f"modelled expert time. {_trust(history, saved - spent)} Imbalance averaged "
+        f"modelled expert time. {_trust(history)} Imbalance averaged "
         f"{totals['imbalance']:.2f}, against {totals['unmoved_imbalance']:.2f} without moving."
     )
 
@@ -43,17 +43,15 @@ def _outcome(has_paid: bool) -> str:
     return "paid off" if has_paid else "did not pay off"
 
 
-def _trust(history: History, net_seconds: float) -> str:
+def _trust(history: History) -> str:
     if history.is_modelled:
         return "The engine times nothing, so the model's error is unknown."
     if (error := history.model_error()) is None:
         return "No layer was timed by itself, so the model's error is unknown."
     side = "below" if error.bias < 0 else "above"
-    measured = history.totals.as_dict()["measured_seconds"]
     return (
         f"The model was {abs(error.bias):.0%} {side} the measured times in all, and off by "
-        f"{error.typical:.0%} in a typical window. The net is {abs(net_seconds) / measured:.1%} of "
-        "the measured time."
+        f"{error.typical:.0%} in a typical window."
     )
 
 

@@ -128,6 +128,7 @@ class Server:
             return json.load(response)
 
     def share_of_right_answers(self):
+        self.complete([FILLER], 1)  # SGLang's recorder has no room for the very first pass
         right = []
         for topic in self.reference.topics:
             for _ in range(ROUNDS):
@@ -142,7 +143,7 @@ class Server:
         reference = self.reference
         rest = mp.read_trace(self.trace).sum(0) - ROUNDS * sum(t.counts for t in reference.topics)
         fillers = rest[0].sum() // TOP_K
-        assert 0 <= fillers <= 3 * INTERVAL
+        assert 0 <= fillers <= 3 * INTERVAL + 1
         np.testing.assert_array_equal(rest, fillers * reference.filler_counts)
 
     def totals(self):

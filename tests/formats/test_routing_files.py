@@ -57,6 +57,8 @@ FILES = {
     "a record per token and layer": lines(
         [{"top_k": 4}, *({"token_idx": t % 7, "Layer": n, "topk_ids": ids} for t, n, ids in TOKENS)]
     ),
+    "comments and decimal points": b"# run 7\n"
+    + lines({"layer": float(n), "topk_ids": ids} for _, n, ids in TOKENS),
     "a record per batch and layer": lines(
         {"layer": f"model.layers.{n}.mlp", "top_k": 4, "experts": part[:, n].tolist()}
         for part in np.split(IDS, 4)
@@ -182,6 +184,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(path, content, optio
 @pytest.mark.parametrize(
     ("content", "options", "cause"),
     [
+        (b"step,layer,expert\n0,0,0\n0,0,1\n1,0,0\n1,0,1\n", {}, "no column is named count"),
         (b"layer,gpu0,gpu1\n0,5,6\n", {}, "by gpu"),
         (b'{"layer": 0, "topk_ids": [1]}\n{"layer": 0, "top', {}, "JSON Lines: line 2"),
         (b'{"layer": -1, "topk_ids": [1]}\n' * 2, {}, "record 1: the layer"),

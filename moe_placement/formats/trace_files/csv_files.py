@@ -198,15 +198,12 @@ def _by_token(rows: np.ndarray, tokens: np.ndarray | None, experts: np.ndarray) 
 
 def _may_be_counts(table: _Table, ids: dict[int, np.ndarray]) -> bool:
     """Whether rows of choices look like one for each expert, with a count under another name."""
-    others = table.header.width - len(table.columns("step", "layer", "expert", "ids"))
     counts = [np.bincount(each[each >= 0]) for each in ids.values()]
     is_flat = all(len(each) > 1 and each.min() == each.max() for each in counts)
-    is_sparse = "token" not in table.header.named and all(
-        each.max(initial=0) <= 1 for each in counts
-    )
-    return (
-        others > 0 and all(each.shape[1] == 1 for each in ids.values()) and (is_flat or is_sparse)
-    )
+    is_once = all(each.max(initial=0) <= 1 for each in counts)
+    is_unlabelled = "token" not in table.header.named
+    is_top_1 = all(each.shape[1] == 1 for each in ids.values())
+    return is_top_1 and (is_flat or (is_once and is_unlabelled))
 
 
 def _refuse_repeats(places: np.ndarray, blocks: list[Block], what: str) -> None:

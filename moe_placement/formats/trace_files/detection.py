@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import zipfile
 from pathlib import Path
 
@@ -80,7 +81,7 @@ def _read_file(path: Path, options: ReadOptions) -> Trace:
     if start.startswith((b"\x1f\x8b", b"PAR1", b"\x28\xb5\x2f\xfd")):
         raise ValueError("it is compressed, or Parquet: unpack it, or save it as CSV")
     with open_text(path) as text:
-        opening = text.read(4096).lstrip()
+        opening = re.sub(r"\A(\s|(#|//).*\n)*(?=[{\[])", "", text.read(4096)).lstrip()
         is_json = opening.startswith(("{", "[[", "[{", "[\n")) or path.suffix.lower() == ".json"
         if opening and not is_json:
             text.seek(0)

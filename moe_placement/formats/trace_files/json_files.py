@@ -33,8 +33,8 @@ _EXPECTED = (
 
 def read_json(text: str, name: str, options: ReadOptions) -> Trace:
     """`name` is the file's."""
-    lines = text.splitlines()
-    first = next(line for line in lines if line.strip())
+    lines = ["" if line.startswith(("#", "//")) else line for line in text.split("\n")]
+    first = next((line for line in lines if line.strip()), "")
     if first.strip() != text.strip() and _is_json(first):
         return _read_records(_records(lines), options)
     with parsing("JSON"):
@@ -133,6 +133,7 @@ def _fields(record: dict[str, Any]) -> dict[str | None, Any]:
 def _whole(value: Any, name: str, limit: int, record: int) -> int:
     if isinstance(value, str) and (digits := re.findall(r"\d+", value)):  # as in model.layers.3.mlp
         value = int(digits[0]) if len(digits) == 1 and "-" + digits[0] != value else value
+    value = int(value) if isinstance(value, float) and value.is_integer() else value
     if type(value) is not int or not 0 <= value < limit:
         raise ValueError(
             f"record {record}: the {name} {str(value)[:40]} is not from 0 to {limit:,}"
@@ -158,6 +159,8 @@ def _routed_experts(content: Any, options: ReadOptions, depth: int = 0) -> Itera
     for key, value in content.items() if isinstance(content, dict) else (("", v) for v in content):
         if not (NAMES_OF_IDS.fullmatch(plain(key)) and isinstance(value, str | list) and value):
             yield from _routed_experts(value, options, depth + 1)
+            continue
+        if isinstance(value, str) and "routed" not in plain(key):  # a number of experts, as text
             continue
         ids = whole_ids(_decoded(value, options) if isinstance(value, str) else value)
         if ids.ndim not in (2, 3):
