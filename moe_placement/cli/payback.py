@@ -33,6 +33,8 @@ def compare(inputs: Inputs, planned: Placement, cost: CostModel) -> dict[str, An
             if saved > 0
             else None,
         }
+    if inputs.topology.groups:  # this packing would spread them over the nodes
+        del rows["eplb"]
     return {"placements": rows, "recorded_tokens": tokens, "top_k": top_k}
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from moe_placement._checks import whole_number
 from moe_placement.cli import inputs, options, payback, prices
 from moe_placement.cli.inputs import Inputs
-from moe_placement.cost import CostModel
+from moe_placement.cli.prices import Prices
 from moe_placement.formats.input_checks import MAX_LAYERS
 from moe_placement.formats.placements import (
     PLACEMENT_FORMATS,
@@ -27,10 +27,9 @@ from moe_placement.policies.best_fixed import best_fixed_layer
 
 logger = logging.getLogger(__name__)
 
-# A placement serves far longer than most traces last. So a copy that lowers the busiest rank's load
-# by this share of the mean is made even if the trace alone would not repay it; and a copy that
-# lowers it by less than the second share is not, however long the trace.
-_MOST_PRICE, _LEAST_PRICE = 2e-3, 1e-4
+# A placement serves far longer than most traces last. So unless its price is given, a copy is made
+# if it lowers the busiest rank's load by this share of the mean, whether the trace repays it or not.
+_WORTH_A_COPY = 2e-4
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +49,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "trtllm" if args.output.suffix.lower() in (".yaml", ".yml") else "json"
     )
     priced, moe_layers = prices.resolve(args, given), _moe_layers(args, given, chosen)
-    planned = search(given, priced.cost if args.start else None, args.seed)
+    planned = search(given, priced, args.seed, stays_close=args.start is not None)
 
     _, ranks, width = planned.slots.shape
     in_order = Placement.contiguous(
@@ -92,15 +91,15 @@ def describe(result: dict[str, Any]) -> str:
     return "\n".join([wrote, *result["notes"], *prices.describe(result), *payback.describe(result)])
 
 
-def search(given: Inputs, cost: CostModel | None, seed: int) -> Placement:
-    """The best fixed placement. With a `cost`, it leaves the start only where that pays."""
-    start, ranks = given.start, given.start.num_ranks
+def search(given: Inputs, priced: Prices, seed: int, *, stays_close: bool) -> Placement:
+    """The best fixed placement. If it `stays_close`, it leaves the start only where that pays."""
+    start, cost = given.start, priced.cost
 
     def plan_layer(layer: int) -> np.ndarray:
-        loads, price = given.loads[:, layer], 0.0
-        if cost is not None:
-            price = cost.seconds_per_copy / cost.seconds_per_token * ranks / loads.sum()
-            price = float(np.clip(price, _LEAST_PRICE, _MOST_PRICE))
+        loads, price = given.loads[:, layer], _WORTH_A_COPY * stays_close
+        if stays_close and priced.copy_source == "given":
+            tokens_per_copy = cost.seconds_per_copy / cost.seconds_per_token
+            price = float(np.clip(tokens_per_copy * start.num_ranks / loads.sum(), 1e-9, 1e9))
         return best_fixed_layer(loads, start.slots[layer], seed, given.topology, price)
 
     layers, pool = [], ThreadPoolExecutor(os.cpu_count())  # the kernels release the GIL

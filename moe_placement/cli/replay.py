@@ -71,7 +71,9 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "policies": {name: played.totals() for name, played in runs.items()},
     }
     if len(given.loads) == 1:
-        result |= payback.compare(given, plan.search(given, cost, args.seed), cost)
+        result |= payback.compare(
+            given, plan.search(given, priced, args.seed, stays_close=True), cost
+        )
     if args.bound:
         bound = 0.0
         with options.progress(start.num_layers, "offline bound", "layer") as bar:

@@ -51,6 +51,7 @@ class Guarded(ArrayState):
         self.rest = np.zeros(layers, dtype=np.int64)
         # The forecast peak that was left when repacking was last tried.
         self.stuck_peak = np.ones(layers)
+        self._repacks_left = 0  # in the step under way
         self._seed = seed
         self._topology = topology
         self._max_copies = start.slots.size if max_copies is None else max_copies
@@ -70,7 +71,7 @@ class Guarded(ArrayState):
         forced = (~held_in(slots, held)).sum((1, 2))
         rank_loads = current.rank_loads(means)
         hurdle = tokens_per_copy / outlook.unit / outlook.horizon
-        self._count_rest(slice(None), rank_loads, hurdle, forced > 0)
+        self._count_rest(slice(None), rank_loads, outlook.moments, hurdle, forced > 0)
 
         due = np.flatnonzero(active & (self.rest == 0))
         room, self._repacks_left = self._max_copies - int(forced.sum()), _REPACKS
@@ -116,10 +117,18 @@ class Guarded(ArrayState):
         return refit(held, floors, loads) if (np.bincount(held.ravel()) < floors).any() else held
 
     def _count_rest(
-        self, layers: int | slice, rank_loads: np.ndarray, hurdle: ArrayLike, is_forced: ArrayLike
+        self,
+        layers: int | slice,
+        rank_loads: np.ndarray,
+        moments: np.ndarray,
+        hurdle: ArrayLike,
+        is_forced: ArrayLike,
     ) -> None:
         moved = np.abs(rank_loads - self.settled_loads[layers]).max(-1)
-        is_disturbed = np.logical_or(is_forced, moved / _DISTURBANCE > hurdle)
+        deviation = np.sqrt(moments[..., VARIANCE, :].sum(-1) / rank_loads.shape[-1])
+        # A change that is small beside the noise raises the expected peak only by its square.
+        harm = moved**2 / (moved + deviation + 1e-12)
+        is_disturbed = np.logical_or(is_forced, harm / _DISTURBANCE > hurdle)
         self.rest[layers] = np.maximum(self.rest[layers] - 1, 0) * ~is_disturbed
 
     def _problem(
@@ -149,12 +158,18 @@ class Guarded(ArrayState):
         )
 
     def _spend(
-        self, slots: np.ndarray, layer: int, problem: Problem, forced: int, room: int
+        self,
+        slots: np.ndarray,
+        layer: int,
+        problem: Problem,
+        forced: int,
+        room: int,
+        is_quick: bool = False,
     ) -> int:
         """Improve `slots` in place, within `room` and the credit. Returns the optional copies."""
         allowance = int(min(self.credit[layer], room))
         self.rest[layer] = _LONGEST_REST
-        self._search(slots, layer, problem, forced + allowance)
+        self._search(slots, layer, problem, forced + allowance, is_quick)
         copies = np.count_nonzero(problem.prices[np.arange(len(slots))[:, None], slots])
         optional = max(0, int(copies) - forced)
         self.credit[layer] -= optional
@@ -162,10 +177,14 @@ class Guarded(ArrayState):
             self.rest[layer] = 0
         return optional
 
-    def _search(self, slots: np.ndarray, layer: int, problem: Problem, max_copies: int) -> None:
+    def _search(
+        self, slots: np.ndarray, layer: int, problem: Problem, max_copies: int, is_quick: bool
+    ) -> None:
         topology, moves = self._topology, max(_MOVES, len(slots) // 2)
         detail, detail_moves = problem, moves
-        if problem.blur or problem.batch.blur:  # first the broad strokes, then the detail
+        if is_quick:
+            detail = problem.sharpened(4)
+        elif problem.blur or problem.batch.blur:  # first the broad strokes, then the detail
             improve(slots.reshape(-1), problem, max_copies, moves)
             detail, detail_moves = problem.sharpened(16), moves // 3
         if slots.size <= _SMALL_LAYER and not topology.groups:

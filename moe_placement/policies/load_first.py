@@ -48,7 +48,9 @@ class GuardedLoadFirst(Guarded):
         mean, unit = outlook.moments[0, MEAN], outlook.unit[0]
         price = cost.seconds_per_copy / cost.seconds_per_token
         now, later = even_rank_loads(held, batch.loads), even_rank_loads(held, mean)
-        self._count_rest(layer, later, price / unit / outlook.horizon[0], forced > 0)
+        self._count_rest(
+            layer, later, outlook.moments[0], price / unit / outlook.horizon[0], forced > 0
+        )
         is_due = has_shifted or (self.forecast.windows[layer] + layer) % _FULL_SEARCH_EVERY == 0
         if not is_due and self.rest[layer] and now.max() - now.sum() / len(now) <= price:
             return slots
@@ -60,10 +62,10 @@ class GuardedLoadFirst(Guarded):
         if not is_due and not forced and not _any_move_pays(slots, problem):
             self.rest[layer], self.settled_loads[layer] = _FULL_SEARCH_EVERY, later
             return slots
-        slots, self._repacks_left = slots.copy(), 1
-        if is_due or not batch.is_levelled:  # a greedy packing is made for the even split
-            self.stuck_peak[layer] = 1
-        room -= self._spend(slots, layer, problem, forced, max(room, 0))
+        # A greedy packing is made for the even split, so it seldom helps a levelled one.
+        self._repacks_left, self.stuck_peak[layer] = int(is_due or not batch.is_levelled), 1
+        slots = slots.copy()
+        room -= self._spend(slots, layer, problem, forced, max(room, 0), is_quick=not is_due)
         if self._topology.groups:
             tokens = batch.loads + mean * unit / problem.batch.weight
             self._exchange_groups(slots, layer, tokens, cost, room)

@@ -49,7 +49,9 @@ def test_swaps_and_cycles_through_the_smallest_staging(experts, ranks, monkeypat
         assert runtime.summary()["copies"] - copies == runtime.placement.copies_from(before).sum()
         models.assert_same_rows(model, reference, models.batch(600, experts=experts))
     assert addresses == [tensor.data_ptr() for tensor in slot_tensors(runtime)]
-    assert {len(buffer) for buffer in runtime._balancer._mover._staging.values()} == {4 * (144 + 1)}
+    assert {len(buffer) for buffer in runtime._balancer.holdings.mover._staging.values()} == {
+        4 * (144 + 1)
+    }
 
 
 def test_the_original_storage_is_released():
