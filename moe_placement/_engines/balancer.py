@@ -39,7 +39,7 @@ class EngineBalancer:
         self._file_suffix = ""
         self._facts: dict[tuple[int, int], ModelFacts] = {}
         self._models: Models | None = None
-        self._books: dict[Model, Books] = {}
+        self._books: dict[int, Books] = {}  # by the model's number of layers
         self._layout: Layout | None = None
         self._loading: threading.Thread | None = None
         self._is_prepared = self._may_skip = False
@@ -141,7 +141,7 @@ class EngineBalancer:
         if not loads.any() or not _is_whole(current, layout):
             return
         self._step(model, loads, current, layout)
-        totals = self._books[model].totals()
+        totals = self._books[len(loads)].totals()
         self._logger.info(
             "moe_placement trial, so far: it would have made %d copies for an imbalance of %.3f, "
             "where %s made %d for %.3f. That would have saved %.3g s (modelled)",
@@ -168,21 +168,22 @@ class EngineBalancer:
         loads, controller = loads / facts.times_counted, model.controller
         controller.cost = facts.cost(self.settings, loads, layout.ranks)
         if self._writes and (self.settings.log or self.settings.trace or self.settings.trial):
-            books = self._books.get(model) or self._open_books(model, facts)
+            books = self._books.get(len(loads)) or self._open_books(controller.placement, facts)
             books.add(loads, controller.placement, current, controller.cost)
         controller.step(loads, passes=max(facts.passes, 1))
 
-    def _open_books(self, model: Model, facts: ModelFacts) -> Books:
+    def _open_books(self, first: Placement, facts: ModelFacts) -> Books:
         from moe_placement._engines.books import Books
 
-        suffix = self._file_suffix + f".model{len(self._books)}" * bool(self._books)
+        is_draft = any(layers > first.num_layers for layers, _ in self._facts)
+        suffix = self._file_suffix + ".draft" * is_draft
         log, trace = (
             path and str(Path(path).with_stem(Path(path).stem + suffix))
             for path in (self.settings.log, self.settings.trace)
         )
-        first = model.controller.placement
-        self._books[model] = Books(self._engine, facts, first, log, trace, self.settings.trial)
-        return self._books[model]
+        books = Books(self._engine, facts, first, log, trace, self.settings.trial)
+        self._books[first.num_layers] = books
+        return books
 
     def _facts_of(self, loads: np.ndarray) -> ModelFacts:
         return self._facts.get((len(loads), loads.shape[1]), ModelFacts())

@@ -28,7 +28,7 @@ from moe_placement.policies.best_fixed import best_fixed_layer
 logger = logging.getLogger(__name__)
 
 # A placement serves far longer than most traces last. So unless its price is given, a copy is made
-# if it lowers the busiest rank's load by this share of the mean, whether the trace repays it or not.
+# if it lowers the busiest rank's load by this share of the mean, repaid in the trace or not.
 _WORTH_A_COPY = 2e-4
 
 

@@ -6,7 +6,7 @@ import argparse
 import os
 from typing import Any
 
-_SETTINGS = ("spare_slots", "interval", "policy", "trace", "autosave", "timeout")
+_SETTINGS = ("spare_slots", "interval", "policy", "load_first", "trace", "autosave", "timeout")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,6 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--spare-slots", type=int, help="slots per layer beyond one per expert")
     parser.add_argument("--interval", type=int, help="forward passes in a window")
     parser.add_argument("--policy", help="guarded, paper, periodic or fixed")
+    parser.add_argument(
+        "--load-first", action="store_true", default=None, help="copy inside large passes"
+    )
     parser.add_argument("--run-log", help="a file for one record per window")
     parser.add_argument("--trace", help="a file for each window's counts")
     parser.add_argument("--autosave", help="a file to keep the state in, and to go on from")

@@ -23,6 +23,8 @@ _FACTORS = 8
 _SMALL_LAYER, _TRIES = 32, 300
 # The annealing's effort, in rank loads computed, and its temperatures, as shares of the cost.
 _WORK, _TEMPERATURES = 4e7, (1e-2, 1e-3, 1e-5)
+# A layer of more slots cannot cool from the highest temperature within that effort.
+_LARGE_LAYER = 128
 
 
 def best_fixed_layer(
@@ -59,7 +61,7 @@ def best_fixed_layer(
 
     best, by_expert = min(first, searched, key=cost), np.ascontiguousarray(sample.T)
     proposals = int(min(_WORK / (len(sample) * ranks), 200 * best.size**2, 100_000)) + 1
-    for temperature in _TEMPERATURES:
+    for temperature in _TEMPERATURES[best.size > _LARGE_LAYER :]:
         trial, draws = best.copy(), rng.random((proposals, 4))
         anneal(trial, by_expert, prices * len(sample), draws, temperature)
         best = min(best, trial, key=cost)

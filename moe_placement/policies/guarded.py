@@ -30,9 +30,11 @@ _MOVES = 24
 _DISTURBANCE, _LONGEST_REST = 3.0, 8
 # Layers of at most this many slots are cheap enough to search again from other replica counts.
 _SMALL_LAYER, _TRIES = 32, 12
-# Repacking is slow. A layer tries it when its peak is this factor above what the last try left, and
-# a step tries it in so many layers at most. That memory fades by a factor, because prices change.
-_WORSE_PEAK, _REPACKS, _FADING = 1.01, 8, 0.998
+# Repacking is slow. A layer tries it when its peak is this factor above what the last try left.
+# That memory fades by a factor in each window, because prices change.
+_WORSE_PEAK, _FADING = 1.01, 0.998
+# Layers take turns at it, over this many steps, unless they are few.
+_REPACKING_STEPS, _LEAST_REPACKS = 7, 8
 
 
 class Guarded(ArrayState):
@@ -74,7 +76,8 @@ class Guarded(ArrayState):
         self._count_rest(slice(None), rank_loads, outlook.moments, hurdle, forced > 0)
 
         due = np.flatnonzero(active & (self.rest == 0))
-        room, self._repacks_left = self._max_copies - int(forced.sum()), _REPACKS
+        room = self._max_copies - int(forced.sum())
+        self._repacks_left = max(_LEAST_REPACKS, len(slots) // _REPACKING_STEPS)
         self.stuck_peak[active] = 1 + _FADING * (self.stuck_peak[active] - 1)
         # Under a cap on copies, the worst balanced layers choose first.
         for place, layer in enumerate(due[np.argsort(-rank_loads[due].max(1), kind="stable")]):

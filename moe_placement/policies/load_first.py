@@ -55,16 +55,13 @@ class GuardedLoadFirst(Guarded):
         if not is_due and self.rest[layer] and now.max() - now.sum() / len(now) <= price:
             return slots
 
-        problem, room = (
-            self._joint_problem(batch, slots, floors, outlook),
-            batch.max_copies - forced,
-        )
+        problem = self._joint_problem(batch, slots, floors, outlook)
         if not is_due and not forced and not _any_move_pays(slots, problem):
             self.rest[layer], self.settled_loads[layer] = _FULL_SEARCH_EVERY, later
             return slots
         # A greedy packing is made for the even split, so it seldom helps a levelled one.
         self._repacks_left, self.stuck_peak[layer] = int(is_due or not batch.is_levelled), 1
-        slots = slots.copy()
+        slots, room = slots.copy(), batch.max_copies - forced
         room -= self._spend(slots, layer, problem, forced, max(room, 0), is_quick=not is_due)
         if self._topology.groups:
             tokens = batch.loads + mean * unit / problem.batch.weight

@@ -1,5 +1,6 @@
 """What keeps an engine's server up and its ranks agreed, and the files that show what happened."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -98,6 +99,16 @@ def test_the_log_and_the_trace_show_real_tokens_and_modelled_times(files, capsys
     assert result["copies"] == copies_between(maps[:-1]) > 0
     assert "By the cost model alone" in result["verdict"]
     assert "(measured)" not in result["verdict"]
+
+
+def test_dropped_answers_and_a_draft_model_leave_one_trace_each(files):
+    balancer = EngineBalancer("test")
+    for layers in (1, 3):
+        balancer.describe(layers, 32, ModelFacts())
+    for step, layers in itertools.product(range(3), (1, 3)):
+        balancer.rebalance(loads(step)[:layers], FIRST[:layers], LAYOUT)
+    shapes = {name: mp.read_trace(name).shape for name in os.listdir() if "trace" in name}
+    assert shapes == {"trace.safetensors": (3, 3, 32), "trace.draft.safetensors": (3, 1, 32)}
 
 
 def test_a_trial_returns_the_engines_maps_and_logs_what_ours_would_have_done(
