@@ -1,5 +1,6 @@
 """The plugins' contracts, against stand-ins for the engines. tests/engines uses the real ones."""
 
+import os
 import pickle
 import sys
 from importlib import metadata
@@ -42,6 +43,7 @@ def register(group):
 def engine(monkeypatch):
     """Stands in for every module of an engine that its plugin imports."""
     monkeypatch.setenv("MOE_PLACEMENT", "1")
+    monkeypatch.setenv("VLLM_RAY_EXTRA_ENV_VAR_PREFIXES_TO_COPY", "MINE_")
     module = mock.MagicMock()
     for name in (
         "vllm",
@@ -79,6 +81,7 @@ def test_vllm_under_steady_load(version, engine, caplog):
     with caplog.at_level("INFO"):
         register("vllm.general_plugins")
     assert "is active" in caplog.text
+    assert os.environ["VLLM_RAY_EXTRA_ENV_VAR_PREFIXES_TO_COPY"] == "MINE_,MOE_PLACEMENT"
     policy = engine.policy.EPLB_POLICIES["default"]
     policy = pickle.loads(pickle.dumps(policy())) if version == "0.35.0" else policy
 

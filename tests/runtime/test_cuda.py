@@ -67,6 +67,24 @@ def test_nccl(dtype, shared, bound):
     on_ranks(2, with_nccl, dtype, shared, backend="nccl", device_id=bound)
 
 
+def placing_inside_passes(rank, shared):
+    model, reference = top_8_pair(torch.float32)
+    runtime = mp.attach(
+        model, spare_slots=2, shared_batch=shared, cost=models.COST, load_first=True
+    )
+    for topic in range(4):
+        ids = models.prompts(0 if shared else rank, length=200, topic=topic).cuda()
+        models.assert_same_logits(model, reference, ids, 1e-3)
+    runtime.detach()
+    assert runtime.summary()["load_first_copies"] > 0 == runtime.summary()["errors"]
+
+
+@gpus(2)
+@pytest.mark.parametrize("shared", [False, True])
+def test_load_first_under_nccl(shared):
+    on_ranks(2, placing_inside_passes, shared, backend="nccl")
+
+
 def lone_subgroup(rank):
     group = dist.new_group([0])
     if rank == 0:

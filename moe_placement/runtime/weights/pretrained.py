@@ -32,9 +32,11 @@ class Pretrained:
         if self.quantizer is not None and not _is_quantized(model):
             with torch.device("meta"), _on_each_rank_alone(self.quantizer):
                 self.quantizer.preprocess_model(model=model, dtype=dtype, device_map=None)
-        self._keep_in_float32(
-            model._get_dtype_plan(dtype) if hasattr(model, "_get_dtype_plan") else {}
-        )
+        if hasattr(model, "_get_dtype_plan"):
+            self._keep_in_float32(model._get_dtype_plan(dtype))
+        else:  # transformers 5.0, which also leaves a model on the meta device untied
+            self._keep_in_float32(getattr(model, "dtype_plan", {}))
+            model.tie_weights()
         model.eval()
 
     def conversions(self) -> list[Any]:
