@@ -1,6 +1,6 @@
 """Generated traffic, for benchmarks that are given no recording.
 
-Each kind returns counts [windows, layers, experts]. None was used to choose a constant.
+Each kind returns counts [windows, layers, experts]. The forecast was not tuned on them.
 """
 
 from __future__ import annotations
