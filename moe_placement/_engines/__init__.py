@@ -6,12 +6,10 @@ nothing here imports the planner until a rank is about to plan.
 
 from moe_placement._engines.balancer import EngineBalancer
 from moe_placement._engines.facts import Layout, ModelFacts, expert_parameters
-from moe_placement._engines.ranks import EngineRanks
 from moe_placement._engines.settings import opted_in, require_version
 
 __all__ = [
     "EngineBalancer",
-    "EngineRanks",
     "Layout",
     "ModelFacts",
     "expert_parameters",

@@ -102,7 +102,7 @@ class EngineBalancer:
         if slots is None:  # a map that is missing or being resized cannot stay as it is
             slots = (
                 current.copy()
-                if current is not None and _is_whole(current, layout)
+                if current is not None and layout.is_filled_by(current)
                 else engines_own()
             )
         return slots if self.ranks is None else self.ranks.share(slots, device)
@@ -138,7 +138,7 @@ class EngineBalancer:
         layout = self._facts_of(loads).within_stage(layout)
         model, _ = self._find(current, loads.shape[1], layout)
         model.note(model.asked, theirs)
-        if not loads.any() or not _is_whole(current, layout):
+        if not loads.any() or not layout.is_filled_by(current):
             return
         self._step(model, loads, current, layout)
         totals = self._books[len(loads)].totals()
@@ -211,7 +211,3 @@ class EngineBalancer:
         if self._is_prepared:
             self._loading = threading.Thread(target=self.prepare, daemon=True)
             self._loading.start()
-
-
-def _is_whole(slots: np.ndarray, layout: Layout) -> bool:
-    return slots.shape[1] == layout.slots and bool(slots.min() >= 0)

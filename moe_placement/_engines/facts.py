@@ -24,6 +24,10 @@ class Layout(NamedTuple):
         """Whether the slots can be filled without putting an expert twice on a rank."""
         return self.slots // self.ranks <= experts
 
+    def is_filled_by(self, slots: np.ndarray) -> bool:
+        """Whether the map `slots` [layers, slots] is whole, which it is not during a resize."""
+        return slots.shape[1] == self.slots and bool(slots.min() >= 0)
+
 
 class ModelFacts(NamedTuple):
     expert_parameters: int = 0  # 0 if unknown

@@ -49,14 +49,13 @@ class Models:
 
         The map may repeat an expert on a rank and, on a resize, hold -1 or have another width.
         """
-        resized = current.shape[1] != layout.slots or bool((current < 0).any())
         slots = np.full((len(current), layout.slots), EMPTY)
         slots[:, : current.shape[1]] = current[:, : layout.slots]
         start = repaired(slots.reshape(len(slots), layout.ranks, -1), experts)
 
         # Ranks that join on a resize have no history, so the others must forget theirs.
         known_layout, models = self._by_shape.get((len(slots), experts), (None, []))
-        if resized or known_layout != layout:
+        if not layout.is_filled_by(current) or known_layout != layout:
             models = []
         model = next((each for each in models if each.could_hold(slots)), None)
         model = model or Model(_controller(start, layout, self._max_copies), slots, slots)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import logging
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -21,8 +20,6 @@ from moe_placement.formats.trace_files.options import DEFAULT_STEP_TOKENS, HOLDS
 from moe_placement.placement import Placement, require_same_layout
 from moe_placement.policies.topology import Topology
 from moe_placement.replay import example_trace
-
-logger = logging.getLogger(__name__)
 
 _MAX_RANKS = 16_384
 _MAX_SLOTS = 2 * MAX_EXPERTS

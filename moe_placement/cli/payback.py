@@ -18,11 +18,13 @@ _LABELS = {"now": "as it is now", "plan": "with the plan", "eplb": "with EPLB's 
 def compare(inputs: Inputs, planned: Placement, cost: CostModel) -> dict[str, Any]:
     """Tokens are the model's if its top-k is known. Otherwise each choice counts as one."""
     loads, start = inputs.loads, inputs.start
-    eplb = Controller(start, cost, "periodic").step(loads.sum(0))
+    placements = {"now": start, "plan": planned}
+    if not inputs.topology.groups:  # which this packing would spread over the nodes
+        placements["eplb"] = Controller(start, cost, "periodic").step(loads.sum(0))
     top_k = inputs.model and inputs.model.top_k
     tokens = float(loads.sum()) / start.num_layers / (top_k or 1)
     rows: dict[str, Any] = {}
-    for name, placement in zip(_LABELS, (start, planned, eplb), strict=True):
+    for name, placement in placements.items():
         peak, copies = summed_peak(placement, loads), int(placement.copies_from(start).sum())
         saved = (rows["now"]["peak"] - peak) * cost.seconds_per_token if rows else 0
         rows[name] = {
@@ -33,8 +35,6 @@ def compare(inputs: Inputs, planned: Placement, cost: CostModel) -> dict[str, An
             if saved > 0
             else None,
         }
-    if inputs.topology.groups:  # this packing would spread them over the nodes
-        del rows["eplb"]
     return {"placements": rows, "recorded_tokens": tokens, "top_k": top_k}
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from moe_placement.allocation import solve_static
 from moe_placement.placement import Placement
@@ -13,7 +12,7 @@ from moe_placement.policies.annealing import anneal
 from moe_placement.policies.guarded import blur_for
 from moe_placement.policies.peak import Real
 from moe_placement.policies.periodic import pack_largest_first, replicate_hottest
-from moe_placement.policies.repacking import repack
+from moe_placement.policies.repacking import in_cheapest_order, repack
 from moe_placement.policies.search import explore, improve
 from moe_placement.policies.survey import Problem
 from moe_placement.policies.topology import Topology
@@ -66,7 +65,7 @@ def best_fixed_layer(
         anneal(trial, by_expert, prices * len(sample), draws, temperature)
         best = min(best, trial, key=cost)
     if price == 0 and not topology.groups:  # any order of the ranks is as good: take the nearest
-        best = best[linear_sum_assignment(topology.copy_prices(start, 1, 1)[:, best].sum(2))[1]]
+        best = in_cheapest_order(best, topology.copy_prices(start, 1, 1))
     return best
 
 

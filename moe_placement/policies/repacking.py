@@ -49,9 +49,14 @@ def repack(
         if (found := improve(recounted.reshape(-1), problem, max_copies, moves)) < value:
             slots[:], value = recounted, found
     if value > peak + least_price:
-        packed = packed[linear_sum_assignment(prices[:, packed].sum(2))[1]]
+        packed = in_cheapest_order(packed, prices)
         if improve(packed.reshape(-1), problem, max_copies, moves // 3) < value:
             slots[:] = packed
+
+
+def in_cheapest_order(slots: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """`slots` [ranks, slots], each row on the rank where `prices` [ranks, experts] sum least."""
+    return slots[linear_sum_assignment(prices[:, slots].sum(2))[1]]
 
 
 def compile_repacking() -> None:

@@ -94,7 +94,7 @@ class Runtime(Pausable):
                 self._world.announce_failure()
                 raise
             self._world.announce(Step.APPLY, digest(placement.slots.tobytes()))
-            with self._passes.indivisibly():
+            with self._world.indivisibly():
                 failure = self._balancer.apply(placement)
             if failure is not None:
                 raise failure

@@ -9,7 +9,7 @@ import numpy as np
 from moe_placement.moves import layer_steps
 from moe_placement.runtime.control.holdings import Holdings, Move
 from moe_placement.runtime.control.planner import Planner
-from moe_placement.runtime.ranks.world import RankError, Step, World
+from moe_placement.runtime.ranks.world import Step, World
 from moe_placement.runtime.records.recorder import ErrorLog
 from moe_placement.runtime.routing.routes import Routes
 
@@ -35,7 +35,7 @@ class InPassPlacer:
 
     def place(self, layer: int, counts: np.ndarray | None) -> None:
         """Every rank calls this. `counts` [experts] is None on one that has nothing to say."""
-        try:
+        with self._world.indivisibly():
             held = self._holdings.held.slots[layer]
             slots = None if counts is None else self._decide(layer, counts, held)
             if not self._world.announce(Step.PLACE, layer, flags=slots is not None):
@@ -44,10 +44,6 @@ class InPassPlacer:
             if not self._moves:
                 self._before_first_move()
             self._moves.append(self._holdings.move(layer_steps(layer, held, target)))
-        except BaseException as error:
-            if self._world.kind == "distributed" and not isinstance(error, RankError):
-                self._world.mark_broken(f"it was interrupted by {error!r}")
-            raise
 
     def take_moves(self) -> list[Move]:
         """Those of the pass that has just ended."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -111,22 +111,12 @@ class Passes:
         steps = steps_of(heard)
         if starts_own_pass(steps):
             self._stopwatch = Stopwatch(self._world.device)
-            with torch.no_grad(), self.indivisibly():
+            with torch.no_grad(), self._world.indivisibly():
                 self._between_passes(self._dispatcher.lend_pass())
             self.last_was_lent = True
         elif step == Step.IDLE and not is_void(steps):
             agreed_flags(heard)
         return steps
-
-    @contextlib.contextmanager
-    def indivisibly(self) -> Iterator[None]:
-        """Around work that the other ranks cannot finish without this one, nor be told about."""
-        try:
-            yield
-        except BaseException as error:
-            if self._world.kind == "distributed" and not isinstance(error, RankError):
-                self._world.mark_broken(f"it was interrupted by {error!r}")
-            raise
 
     def _forward(
         self,
@@ -172,7 +162,7 @@ class Passes:
         if captured:
             self._dispatcher.require_capturable()
         else:
-            with self.indivisibly():
+            with self._world.indivisibly():
                 self._dispatcher.begin_pass(counted)
             self._stopwatch = Stopwatch(self._world.device)
         if self._model.training:
@@ -193,7 +183,7 @@ class Passes:
         except BaseException as error:
             self._fail(error, captured)
             raise
-        with self.indivisibly():
+        with self._world.indivisibly():
             self._between_passes(served, replayed)
 
     @torch.compiler.disable
@@ -205,7 +195,7 @@ class Passes:
             self._world.mark_broken(f"it was interrupted by {error!r}")  # and must not linger
             return
         # The caller has a better error to raise than one about the other ranks.
-        with contextlib.suppress(RankError), torch.no_grad(), self.indivisibly():
+        with contextlib.suppress(RankError), torch.no_grad(), self._world.indivisibly():
             self._between_passes(self._dispatcher.fail_pass())
 
     def _between_passes(self, served: ServedPass | None, replayed: bool = False) -> None:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +71,16 @@ class World:
 
     def mark_broken(self, reason: str) -> None:
         self._broken = self._broken or reason
+
+    @contextlib.contextmanager
+    def indivisibly(self) -> Iterator[None]:
+        """Around work that the other ranks cannot finish without this one, nor be told about."""
+        try:
+            yield
+        except BaseException as error:
+            if self.kind == "distributed" and not isinstance(error, RankError):
+                self.mark_broken(f"it was interrupted by {error!r}")
+            raise
 
     def start_serving(self) -> None:
         """Every rank has loaded its experts, so from now on `timeout` limits each wait."""
