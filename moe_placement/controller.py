@@ -127,15 +127,15 @@ class Controller:
         if not loads.any():
             return None
         held, share = np.sort(slots), slots.size
-        room = share if self._max_copies is None else max(0, self._max_copies - copies)
+        budget = share if self._max_copies is None else max(0, self._max_copies - copies)
         if self._max_copies is not None:
-            share = fair_share(room, self._placement.num_layers - layer)
+            share = fair_share(budget, self._placement.num_layers - layer)
         batch = Batch(layer, loads, held, self._cost, passes, share, is_levelled)
         placed = cast(LayerPolicy, self._policy).place(batch)
         if placed is held or np.array_equal(np.sort(placed), held):
             return None
         if self._max_copies is not None:  # the floors may have forced more
-            placed = limit_copies(Placement([held]), Placement([placed]), room).slots[0]
+            placed = limit_copies(Placement([held]), Placement([placed]), budget).slots[0]
         return placed
 
     def _plan(self, counts: np.ndarray, passes: int) -> Placement:

@@ -37,8 +37,8 @@ def limit_copies(current: Placement, target: Placement, limit: int) -> Placement
         return target
     copies: list[Copy] = []
     for layer in np.argsort(-needed, kind="stable").tolist():
-        room = limit - len(copies)
-        for step in layer_steps(layer, current.slots[layer], target.slots[layer], room):
+        budget = limit - len(copies)
+        for step in layer_steps(layer, current.slots[layer], target.slots[layer], budget):
             copies += step
     return after_copies(current, copies)
 
@@ -61,9 +61,9 @@ def _changed_layers(current: Placement, target: Placement) -> list[int]:
 
 
 def layer_steps(
-    layer: int, current: np.ndarray, target: np.ndarray, room: float = np.inf
+    layer: int, current: np.ndarray, target: np.ndarray, budget: float = np.inf
 ) -> Iterator[list[Copy]]:
-    """The groups for one layer [ranks, slots], using at most `room` copies in all."""
+    """The groups for one layer [ranks, slots], using at most `budget` copies in all."""
     counts = np.bincount(current.ravel()).tolist()
     slot_of = [{expert: slot for slot, expert in enumerate(row)} for row in current.tolist()]
     rows = [set(row) for row in target.tolist()]
@@ -73,7 +73,7 @@ def layer_steps(
         for expert in sorted(row - slot_of[rank].keys()):
             wanted_by.setdefault(expert, []).append(rank)
 
-    while wanted_by and room > 0:
+    while wanted_by and budget > 0:
         # Follow evictions until one has another replica, or the trail comes back to a rank.
         trail: dict[int, tuple[int, int]] = {}  # rank -> (arriving, evicted)
         arriving = min(wanted_by)
@@ -88,18 +88,18 @@ def layer_steps(
                 break
             arriving = evicted
             rank = min(wanted_by[evicted], key=lambda r: r not in trail)
-            if rank in trail or len(trail) == room:
+            if rank in trail or len(trail) == budget:
                 if len(trail) == 1:
                     return
-                # Out of room, the last expert makes a detour to the first rank.
+                # Out of budget, the last expert makes a detour to the first rank.
                 rank = rank if rank in trail else next(iter(trail))
                 trail = dict(list(trail.items())[list(trail).index(rank) :])
                 trail[rank] = arriving, trail[rank][1]
                 break
 
         yield [Copy(layer, r, slot_of[r][old], new) for r, (new, old) in trail.items()]
-        room -= len(trail)
-        if room == 0:
+        budget -= len(trail)
+        if budget == 0:
             return
         for rank, (arriving, evicted) in trail.items():
             counts[arriving] += 1

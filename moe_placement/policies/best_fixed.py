@@ -9,12 +9,12 @@ import numpy as np
 from moe_placement.allocation import solve_static
 from moe_placement.placement import Placement
 from moe_placement.policies.annealing import anneal
-from moe_placement.policies.guarded import blur_for
+from moe_placement.policies.guarded import smoothing_for
+from moe_placement.policies.move_deltas import Problem
 from moe_placement.policies.peak import Real
 from moe_placement.policies.periodic import pack_largest_first, replicate_hottest
 from moe_placement.policies.repacking import in_cheapest_order, repack
 from moe_placement.policies.search import explore, improve
-from moe_placement.policies.survey import Problem
 from moe_placement.policies.topology import Topology
 
 _MAX_STEPS = 256  # the last stage judges moves on this many evenly spaced steps
@@ -96,7 +96,10 @@ def _searched(
     is_unpacked = bool(problem.prices.any())
     if is_unpacked:
         improve(
-            slots.reshape(-1), problem._replace(blur=blur_for(slots, problem.moments)), size, size
+            slots.reshape(-1),
+            problem._replace(smoothing=smoothing_for(slots, problem.moments)),
+            size,
+            size,
         )
     if size <= _SMALL_LAYER and not topology.groups:
         value = explore(slots, problem, size, _TRIES, rng)

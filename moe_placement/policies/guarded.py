@@ -14,12 +14,12 @@ from moe_placement.placement import Placement, held_in
 from moe_placement.policies.base import Window
 from moe_placement.policies.floors import Floors
 from moe_placement.policies.forecast import Forecast, Outlook, upgraded
+from moe_placement.policies.move_deltas import Problem
 from moe_placement.policies.packing import compile_packing, refit
 from moe_placement.policies.peak import MEAN, VARIANCE, Real
 from moe_placement.policies.repacking import compile_repacking, repack
-from moe_placement.policies.search import BLUR, explore, improve
+from moe_placement.policies.search import SMOOTHING, explore, improve
 from moe_placement.policies.state import ArrayState
-from moe_placement.policies.survey import Problem
 from moe_placement.policies.topology import Topology
 
 # A layer's search ends after this many moves, or one per two ranks if that is more. What is left
@@ -76,21 +76,21 @@ class Guarded(ArrayState):
         self._count_rest(slice(None), rank_loads, outlook.moments, hurdle, forced > 0)
 
         due = np.flatnonzero(active & (self.rest == 0))
-        room = self._max_copies - int(forced.sum())
+        budget = self._max_copies - int(forced.sum())
         self._repacks_left = max(_LEAST_REPACKS, len(slots) // _REPACKING_STEPS)
         self.stuck_peak[active] = 1 + _FADING * (self.stuck_peak[active] - 1)
         # Under a cap on copies, the worst balanced layers choose first.
         for place, layer in enumerate(due[np.argsort(-rank_loads[due].max(1), kind="stable")]):
-            if room <= 0:
+            if budget <= 0:
                 break
             problem = self._problem(
                 held[layer], slots[layer], floors[layer], outlook, layer, cost, window.passes
             )
-            share = fair_share(room, len(due) - place)
-            room -= self._spend(slots[layer], layer, problem, int(forced[layer]), share)
+            share = fair_share(budget, len(due) - place)
+            budget -= self._spend(slots[layer], layer, problem, int(forced[layer]), share)
         for layer in np.flatnonzero(active).tolist() if self._topology.groups else ():
             tokens = means[layer] * outlook.unit[layer] * outlook.horizon[layer]
-            room -= self._exchange_groups(slots[layer], layer, tokens, cost, room)
+            budget -= self._exchange_groups(slots[layer], layer, tokens, cost, budget)
 
         planned = current if np.array_equal(slots, held) else Placement(slots)
         self.settled_loads[due] = planned.rank_loads(means)[due]
@@ -157,7 +157,7 @@ class Guarded(ArrayState):
             prices[~topology.allowed(topology.homes(slots))] = np.inf
         replica_load = cost.seconds_per_replica * passes / unit_seconds
         return Problem(
-            moments, floors, prices, replica_load, unit / passes, blur_for(held, moments)
+            moments, floors, prices, replica_load, unit / passes, smoothing_for(held, moments)
         )
 
     def _spend(
@@ -166,11 +166,11 @@ class Guarded(ArrayState):
         layer: int,
         problem: Problem,
         forced: int,
-        room: int,
+        budget: int,
         is_quick: bool = False,
     ) -> int:
-        """Improve `slots` in place, within `room` and the credit. Returns the optional copies."""
-        allowance = int(min(self.credit[layer], room))
+        """Improve `slots` in place, within `budget` and the credit. Returns the optional copies."""
+        allowance = int(min(self.credit[layer], budget))
         self.rest[layer] = _LONGEST_REST
         self._search(slots, layer, problem, forced + allowance, is_quick)
         copies = np.count_nonzero(problem.prices[np.arange(len(slots))[:, None], slots])
@@ -187,7 +187,9 @@ class Guarded(ArrayState):
         detail, detail_moves = problem, moves
         if is_quick:
             detail = problem.sharpened(4)
-        elif problem.blur or problem.batch.blur:  # first the broad strokes, then the detail
+        elif (
+            problem.smoothing or problem.batch.smoothing
+        ):  # first the broad strokes, then the detail
             improve(slots.reshape(-1), problem, max_copies, moves)
             detail, detail_moves = problem.sharpened(16), moves // 3
         if slots.size <= _SMALL_LAYER and not topology.groups:
@@ -208,7 +210,7 @@ class Guarded(ArrayState):
             self.rest[layer] = 0  # it must wait for its turn
 
     def _exchange_groups(
-        self, slots: np.ndarray, layer: int, tokens: np.ndarray, cost: CostModel, room: int
+        self, slots: np.ndarray, layer: int, tokens: np.ndarray, cost: CostModel, budget: int
     ) -> int:
         """Let two groups change nodes if that pays on `tokens` [experts]. Returns the copies.
 
@@ -221,16 +223,16 @@ class Guarded(ArrayState):
         exchanged = topology.exchange(slots, first, second, tokens)
         copies = int((exchanged != slots).sum())
         pays = fall * cost.seconds_per_token > copies * _cross_node_seconds(cost)
-        if not pays or copies > min(room, self.credit[layer]):
+        if not pays or copies > min(budget, self.credit[layer]):
             return 0
         slots[:], self.rest[layer] = exchanged, 0
         self.credit[layer] -= copies
         return copies
 
 
-def fair_share(room: int, layers: int) -> int:
-    """The next of `layers` layers' part of `room` copies. Fewer than a few would be of no use."""
-    return min(room, max(4, room // layers))
+def fair_share(budget: int, layers: int) -> int:
+    """The next of `layers` layers' part of `budget` copies. Fewer than a few would be of no use."""
+    return min(budget, max(4, budget // layers))
 
 
 def even_rank_loads(slots: np.ndarray, loads: np.ndarray) -> np.ndarray:
@@ -238,17 +240,17 @@ def even_rank_loads(slots: np.ndarray, loads: np.ndarray) -> np.ndarray:
     return (loads / np.bincount(slots.ravel()))[slots].sum(1)
 
 
-def blur_for(slots: np.ndarray, moments: np.ndarray) -> float:
+def smoothing_for(slots: np.ndarray, moments: np.ndarray) -> float:
     """Variance to add to each rank's load while searching from `slots` [ranks, slots].
 
     With little noise, the busiest ranks soon tie far above the mean, and no single move lowers the
-    peak. Blurring them in proportion to that gap credits each move with its share of the joint
-    gain. The blur fades as the gap closes, and never covers a replica that is too large by itself.
+    peak. Smoothing them in proportion to that gap credits each move with its share of the joint
+    gain. It fades as the gap closes, and never covers a replica that is too large by itself.
     """
     replicas = moments[MEAN] / np.bincount(slots.ravel())
     loads = replicas[slots].sum(1)
     gap = loads.max() - max(loads.sum() / len(slots), replicas.max())
-    return max(float((BLUR * gap) ** 2 - moments[VARIANCE].sum() / len(slots)), 0.0)
+    return max(float((SMOOTHING * gap) ** 2 - moments[VARIANCE].sum() / len(slots)), 0.0)
 
 
 def _peak(slots: np.ndarray, problem: Problem) -> float:

@@ -15,10 +15,10 @@ from moe_placement.cost import CostModel, paper_workload
 from moe_placement.placement import Placement, held_in
 from moe_placement.policies.base import Batch, Window
 from moe_placement.policies.forecast import Forecast, Outlook
-from moe_placement.policies.guarded import Guarded, blur_for, even_rank_loads
+from moe_placement.policies.guarded import Guarded, even_rank_loads, smoothing_for
+from moe_placement.policies.move_deltas import KnownBatch, Problem
 from moe_placement.policies.peak import FIRST_FACTOR, MEAN, VARIANCE, Real
 from moe_placement.policies.search import improve
-from moe_placement.policies.survey import KnownBatch, Problem
 
 # A batch whose squared error is above this many times the usual one is taken for a shift.
 _SHIFT_SURPRISE = 4.0
@@ -27,9 +27,9 @@ _SHIFT_SURPRISE = 4.0
 # square of that price over that deviation.
 _COPY_LIFETIME = 10.0
 _LEAST_LATER_WEIGHT = 0.02
-# Most batches get a glance, which looks for a move or two that would pay at this share of the
-# price. Each layer gets the full search after a shift, and once in this many batches.
-_GLANCE_PRICE, _FULL_SEARCH_EVERY = 0.5, 8
+# Most batches get a quick search, which looks for a move or two that would pay at this share of
+# the price. Each layer gets the full search after a shift, and once in this many batches.
+_QUICK_SEARCH_PRICE, _FULL_SEARCH_EVERY = 0.5, 8
 
 
 class GuardedLoadFirst(Guarded):
@@ -61,11 +61,11 @@ class GuardedLoadFirst(Guarded):
             return slots
         # A greedy packing is made for the even split, so it seldom helps a levelled one.
         self._repacks_left, self.stuck_peak[layer] = int(is_due or not batch.is_levelled), 1
-        slots, room = slots.copy(), batch.max_copies - forced
-        room -= self._spend(slots, layer, problem, forced, max(room, 0), is_quick=not is_due)
+        slots, budget = slots.copy(), batch.max_copies - forced
+        budget -= self._spend(slots, layer, problem, forced, max(budget, 0), is_quick=not is_due)
         if self._topology.groups:
             tokens = batch.loads + mean * unit / problem.batch.weight
-            self._exchange_groups(slots, layer, tokens, cost, room)
+            self._exchange_groups(slots, layer, tokens, cost, budget)
         self.settled_loads[layer] = even_rank_loads(slots, mean)
         return slots
 
@@ -117,7 +117,7 @@ class GuardedLoadFirst(Guarded):
         known[MEAN] = batch.loads / unit
         outlook = outlook._replace(horizon=np.array([later]))
         return self._problem(held, slots, floors, outlook, 0, cost, batch.passes)._replace(
-            batch=KnownBatch(known, 1 / later, blur_for(held, known), batch.is_levelled)
+            batch=KnownBatch(known, 1 / later, smoothing_for(held, known), batch.is_levelled)
         )
 
 
@@ -129,5 +129,7 @@ def _variances(moments: np.ndarray) -> np.ndarray:
 
 def _any_move_pays(slots: np.ndarray, problem: Problem) -> bool:
     trial = slots.flatten()
-    improve(trial, problem._replace(prices=problem.prices * Real(_GLANCE_PRICE)), slots.size, 2)
+    improve(
+        trial, problem._replace(prices=problem.prices * Real(_QUICK_SEARCH_PRICE)), slots.size, 2
+    )
     return bool((trial != slots.ravel()).any())

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from moe_placement._jit import kernel
+from moe_placement.policies.move_deltas import Problem
 from moe_placement.policies.packing import EMPTY, refit, refit_quickly
-from moe_placement.policies.search import BLUR, improve
-from moe_placement.policies.survey import Problem
+from moe_placement.policies.search import SMOOTHING, improve
 
 
 def repack(
@@ -43,8 +43,10 @@ def repack(
 
     recounted = refit_quickly(slots, counts, loads, allowed)
     if recounted is not None:
-        blur = float(BLUR * gap / (1 + batch.weight)) ** 2
-        held_to_counts = problem._replace(least=counts, blur=blur, batch=batch._replace(blur=blur))
+        smoothing = float(SMOOTHING * gap / (1 + batch.weight)) ** 2
+        held_to_counts = problem._replace(
+            least=counts, smoothing=smoothing, batch=batch._replace(smoothing=smoothing)
+        )
         improve(recounted.reshape(-1), held_to_counts, max_copies, moves)
         if (found := improve(recounted.reshape(-1), problem, max_copies, moves)) < value:
             slots[:], value = recounted, found

@@ -13,23 +13,23 @@ import numpy as np
 
 from moe_placement._jit import inner_kernel, kernel
 from moe_placement.policies.levelled import measure_levelled_ranks, measure_levelled_recounts
-from moe_placement.policies.packing import refit
-from moe_placement.policies.peak import MEAN, Real, add_excess
-from moe_placement.policies.survey import (
+from moe_placement.policies.move_deltas import (
+    MoveDeltas,
     Problem,
-    Survey,
-    empty_survey,
+    empty_deltas,
     measure_ranks,
     measure_recounts,
 )
+from moe_placement.policies.packing import refit
+from moe_placement.policies.peak import MEAN, Real, add_excess
 
 # How many moves in a row may fail to pay before the search ends. Moves that pay only together,
 # as when several ranks tie for busiest, are found within this many.
 _PATIENCE = 3
 # How many of the busiest ranks are tried for a move that pays by itself.
 _FOCUS_RANKS = 2
-# A search that starts far from balance blurs the ranks' loads, by this share of the gap.
-BLUR = 0.3
+# A search that starts far from balance smooths the ranks' loads, by this share of the gap.
+SMOOTHING = 0.3
 _LEAST_SAVING = Real(1e-5)
 _NEVER = Real(np.inf)
 _SWAP, _SPREAD, _ADOPT = 0, 1, 2
@@ -43,8 +43,8 @@ def improve(slots: np.ndarray, problem: Problem, max_copies: int, max_moves: int
     """
     prices, batch = problem.prices, problem.batch
     per_pass = problem.replica_load, problem.tokens_per_pass
-    known = Problem(batch.moments, problem.least, prices, *per_pass, batch.blur, batch)
-    survey, now = empty_survey(problem, len(slots)), empty_survey(known, len(slots))
+    known = Problem(batch.moments, problem.least, prices, *per_pass, batch.smoothing, batch)
+    deltas, now = empty_deltas(problem, len(slots)), empty_deltas(known, len(slots))
     width = len(slots) // len(prices)
     trial, paid = slots.copy(), np.zeros(len(slots), Real)
     held = np.zeros(prices.shape, np.bool_)
@@ -53,31 +53,31 @@ def improve(slots: np.ndarray, problem: Problem, max_copies: int, max_moves: int
 
     best, level, level_now, misses = np.inf, 1.0, 1.0, 0
     for moves_left in range(max_moves, -1, -1):
-        level = measure_ranks(trial, problem, survey, level)
+        level = measure_ranks(trial, problem, deltas, level)
         if batch.is_levelled:
             level_now = measure_levelled_ranks(trial, known, now, level_now)
         elif batch.weight:
             level_now = measure_ranks(trial, known, now, level_now)
-        value, room = level + batch.weight * level_now, max_copies
+        value, budget = level + batch.weight * level_now, max_copies
         for rank in range(len(prices)):
-            value += survey.excess[rank] + batch.weight * now.excess[rank]
+            value += deltas.excess[rank] + batch.weight * now.excess[rank]
         for price in paid:
             value += float(price)
-            room -= int(price > 0)
+            budget -= int(price > 0)
         misses += 1
-        if room >= 0 and value < best - _LEAST_SAVING:
+        if budget >= 0 and value < best - _LEAST_SAVING:
             best, misses = value, 0
             for j in range(len(slots)):
                 slots[j] = trial[j]
-        if misses > _PATIENCE or room < 0 or moves_left == 0:
+        if misses > _PATIENCE or budget < 0 or moves_left == 0:
             break
-        measure_recounts(trial, problem, survey, level)
+        measure_recounts(trial, problem, deltas, level)
         if batch.is_levelled:
             measure_levelled_recounts(trial, known, now, level_now)
         elif batch.weight:
             measure_recounts(trial, known, now, level_now)
-        surveys, levels, may_swap = (survey, now), (level, level_now), room != 1 and width > 1
-        kind, i, j = _best_move(trial, held, paid, problem, surveys, levels, may_swap)
+        both_deltas, levels, may_swap = (deltas, now), (level, level_now), budget != 1 and width > 1
+        kind, i, j = _best_move(trial, held, paid, problem, both_deltas, levels, may_swap)
         if kind < 0:
             break
         into_i = trial[i] if kind == _SPREAD else trial[j]
@@ -95,25 +95,25 @@ def _best_move(
     held: np.ndarray,
     paid: np.ndarray,
     problem: Problem,
-    surveys: tuple[Survey, Survey],
+    both_deltas: tuple[MoveDeltas, MoveDeltas],
     levels: tuple[float, float],
     may_swap: bool,
 ) -> tuple[int, int, int]:
     """(kind, i, j) of the best move after its price, among those that lower the excess.
 
-    `surveys` and `levels` are of the forecast, and then of the known batch.
+    `both_deltas` and `levels` are of the forecast, and then of the known batch.
     """
-    (survey, now), weight = surveys, Real(problem.batch.weight)
+    (deltas, now), weight = both_deltas, Real(problem.batch.weight)
     ranks, count, prices = len(held), len(slots), problem.prices
-    width, has_spare = count // ranks, count > len(survey.counts)
+    width, has_spare = count // ranks, count > len(deltas.counts)
     # Per slot j: the price of its expert coming here, of i's going there, and the change in excess.
     here, there = np.zeros(count, Real), np.zeros(count, Real)
     change, change_now = np.zeros(count, Real), np.zeros(count, Real)
-    column, column_now = np.zeros(len(survey.piece), Real), np.zeros(len(now.piece), Real)
+    column, column_now = np.zeros(len(deltas.piece), Real), np.zeros(len(now.piece), Real)
 
     best, move, tried = _NEVER, (-1, -1, -1), np.zeros(ranks, np.bool_)
     for focus in range(min(_FOCUS_RANKS + int(weight > 0), ranks)):
-        busy, excess = -1, now.excess if weight and focus == 0 else survey.excess
+        busy, excess = -1, now.excess if weight and focus == 0 else deltas.excess
         for rank in range(ranks):
             if not tried[rank] and (busy < 0 or excess[rank] > excess[busy]):
                 busy = rank
@@ -125,11 +125,11 @@ def _best_move(
                 price = _NEVER if held[rank, slots[i]] else prices[rank, slots[i]]
                 for j in range(rank * width, (rank + 1) * width):
                     there[np.uint64(j)] = price - paid[np.uint64(j)]
-            my_paid, possible = paid[i], (may_swap, has_spare, survey.strain[i] < np.inf)
+            my_paid, possible = paid[i], (may_swap, has_spare, deltas.strain[i] < np.inf)
             for kind in range(3):
                 if not possible[kind]:
                     continue
-                _change_in_excess(kind, i, survey, levels[0], column, change)
+                _change_in_excess(kind, i, deltas, levels[0], column, change)
                 if weight:
                     _change_in_excess(kind, i, now, levels[1], column_now, change_now)
                     for j in range(count):
@@ -152,11 +152,11 @@ def _best_move(
 
 @inner_kernel
 def _change_in_excess(
-    kind: int, i: int, survey: Survey, level: float, column: np.ndarray, change: np.ndarray
+    kind: int, i: int, deltas: MoveDeltas, level: float, column: np.ndarray, change: np.ndarray
 ) -> None:
     """Fill `change` [slots] for the move `kind` between i and each j. `column` is scratch."""
-    piece, grown, rest, spare = survey.piece, survey.grown, survey.rest, survey.spare
-    relief, strain, rank_excess = survey.relief, survey.strain, survey.rank_excess
+    piece, grown, rest, spare = deltas.piece, deltas.grown, deltas.rest, deltas.spare
+    relief, strain, rank_excess = deltas.relief, deltas.strain, deltas.rank_excess
     my_excess, my_relief, my_strain = rank_excess[i], relief[i], strain[i]
     if kind == _SWAP:
         for j in range(len(change)):

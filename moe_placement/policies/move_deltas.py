@@ -20,7 +20,7 @@ class KnownBatch(NamedTuple):
 
     moments: np.ndarray  # [2, experts]: its loads, and no variance
     weight: float  # of its peak, where that of the forecast weighs 1. It is 0 if there is no batch
-    blur: float
+    smoothing: float
     is_levelled: bool  # whether replicas will share it unevenly
 
 
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
     prices: np.ndarray  # [ranks, experts]: of holding; 0 if held at the start, inf if forbidden
     replica_load: float  # what a replica adds to its rank if it is active in every pass
     tokens_per_pass: float  # that one unit of load stands for
-    blur: float = 0.0  # variance added to every rank's load
+    smoothing: float = 0.0  # variance added to every rank's load
     batch: KnownBatch = _NO_BATCH
 
     def loads(self) -> np.ndarray:
@@ -44,12 +44,12 @@ class Problem(NamedTuple):
         return loads + batch.weight * batch.moments[MEAN] if batch.weight else loads
 
     def sharpened(self, factor: float) -> Problem:
-        """This problem with `factor` times less blur."""
-        batch = self.batch._replace(blur=self.batch.blur / factor)
-        return self._replace(blur=self.blur / factor, batch=batch)
+        """This problem with `factor` times less smoothing."""
+        batch = self.batch._replace(smoothing=self.batch.smoothing / factor)
+        return self._replace(smoothing=self.smoothing / factor, batch=batch)
 
 
-class Survey(NamedTuple):
+class MoveDeltas(NamedTuple):
     """Working arrays, allocated once per search."""
 
     counts: np.ndarray  # [experts]
@@ -66,10 +66,10 @@ class Survey(NamedTuple):
 
 
 @inner_kernel
-def empty_survey(problem: Problem, slots: int) -> Survey:
+def empty_deltas(problem: Problem, slots: int) -> MoveDeltas:
     ranks, experts = problem.prices.shape
     moments = len(problem.moments)
-    return Survey(
+    return MoveDeltas(
         np.zeros(experts, Real),
         np.zeros((moments, ranks), Real),
         np.zeros(ranks, Real),
@@ -85,26 +85,26 @@ def empty_survey(problem: Problem, slots: int) -> Survey:
 
 
 @inner_kernel
-def measure_ranks(slots: np.ndarray, problem: Problem, survey: Survey, level: float) -> float:
+def measure_ranks(slots: np.ndarray, problem: Problem, deltas: MoveDeltas, level: float) -> float:
     """Fill in the counts, moments and excess. Returns the level, for which `level` is a guess."""
-    measure_pieces(slots, problem, survey)
-    return measure_totals(survey, level)
+    measure_pieces(slots, problem, deltas)
+    return measure_totals(deltas, level)
 
 
 @inner_kernel
-def measure_pieces(slots: np.ndarray, problem: Problem, survey: Survey) -> None:
+def measure_pieces(slots: np.ndarray, problem: Problem, deltas: MoveDeltas) -> None:
     """Fill in the counts, and each replica's even share."""
-    survey.counts.fill(0.0)
+    deltas.counts.fill(0.0)
     for expert in slots:
-        survey.counts[expert] += 1
-    _share(slots, problem, survey, 0.0, survey.piece)
+        deltas.counts[expert] += 1
+    _share(slots, problem, deltas, 0.0, deltas.piece)
 
 
 @inner_kernel
-def measure_totals(survey: Survey, level: float) -> float:
+def measure_totals(deltas: MoveDeltas, level: float) -> float:
     """The rest of `measure_ranks`, from the pieces."""
-    totals, excess = survey.totals, survey.excess
-    piece, rest, rank_excess = survey.piece, survey.rest, survey.rank_excess
+    totals, excess = deltas.totals, deltas.excess
+    piece, rest, rank_excess = deltas.piece, deltas.rest, deltas.rank_excess
     moments, ranks = totals.shape
     width = len(rank_excess) // ranks
     for row in range(moments):
@@ -116,7 +116,7 @@ def measure_totals(survey: Survey, level: float) -> float:
             totals[row, rank] = total
             for j in range(rank * width, (rank + 1) * width):
                 rest[row, np.uint64(j)] = total - piece[row, np.uint64(j)]
-    nothing, variances = np.zeros(moments, Real), survey.spare
+    nothing, variances = np.zeros(moments, Real), deltas.spare
     add_excess(totals, nothing, level, variances, excess)
     level = tightest_level(totals[MEAN], variances, level)
     excess.fill(0.0)
@@ -128,44 +128,44 @@ def measure_totals(survey: Survey, level: float) -> float:
 
 
 @inner_kernel
-def measure_recounts(slots: np.ndarray, problem: Problem, survey: Survey, level: float) -> None:
+def measure_recounts(slots: np.ndarray, problem: Problem, deltas: MoveDeltas, level: float) -> None:
     """Fill in what it would do for each slot's expert to gain or lose a replica."""
-    _share(slots, problem, survey, 1.0, survey.grown)
-    measure_gain(slots, survey, level)
-    _share(slots, problem, survey, -1.0, survey.scratch)
-    measure_loss(slots, problem, survey, level)
+    _share(slots, problem, deltas, 1.0, deltas.grown)
+    measure_gain(slots, deltas, level)
+    _share(slots, problem, deltas, -1.0, deltas.scratch)
+    measure_loss(slots, problem, deltas, level)
 
 
 @inner_kernel
-def measure_gain(slots: np.ndarray, survey: Survey, level: float) -> None:
-    """Fill in the relief, from what `survey.grown` says would be left of each replica."""
-    _effect_of(survey.grown, slots, survey, level, np.zeros(len(slots), Real), survey.relief)
+def measure_gain(slots: np.ndarray, deltas: MoveDeltas, level: float) -> None:
+    """Fill in the relief, from what `deltas.grown` says would be left of each replica."""
+    _effect_of(deltas.grown, slots, deltas, level, np.zeros(len(slots), Real), deltas.relief)
 
 
 @inner_kernel
-def measure_loss(slots: np.ndarray, problem: Problem, survey: Survey, level: float) -> None:
-    """Fill in the strain, from what `survey.scratch` says each replica would grow to."""
-    counts, least, strain = survey.counts, problem.least, survey.strain
+def measure_loss(slots: np.ndarray, problem: Problem, deltas: MoveDeltas, level: float) -> None:
+    """Fill in the strain, from what `deltas.scratch` says each replica would grow to."""
+    counts, least, strain = deltas.counts, problem.least, deltas.strain
     own = np.zeros(len(slots), Real)
-    _effect_of(survey.scratch, slots, survey, level, own, strain)
+    _effect_of(deltas.scratch, slots, deltas, level, own, strain)
     for j in range(len(slots)):
         strain[j] = strain[j] - own[j] if counts[slots[j]] > least[slots[j]] else np.inf
 
 
 @inner_kernel
 def _share(
-    slots: np.ndarray, problem: Problem, survey: Survey, change: float, out: np.ndarray
+    slots: np.ndarray, problem: Problem, deltas: MoveDeltas, change: float, out: np.ndarray
 ) -> None:
     """Moments of each slot's replica, were its expert's replica count to change by `change`."""
-    fraction, counts, moments = survey.spare, survey.counts, problem.moments
+    fraction, counts, moments = deltas.spare, deltas.counts, problem.moments
     for j in range(len(slots)):
         fraction[j] = 1 / max(1.0, counts[slots[j]] + change)
     for row in range(len(moments)):
         for j in range(len(slots)):
             out[row, j] = moments[row, np.uint64(slots[j])] * fraction[j]
-    blur = Real(problem.blur * len(problem.prices) / len(slots))
+    smoothing = Real(problem.smoothing * len(problem.prices) / len(slots))
     for j in range(len(slots)):
-        out[VARIANCE, j] = out[VARIANCE, j] * fraction[j] + blur
+        out[VARIANCE, j] = out[VARIANCE, j] * fraction[j] + smoothing
     if problem.replica_load > 0:
         for j in range(len(slots)):
             idle = math.exp(-out[MEAN, j] * problem.tokens_per_pass)
@@ -176,20 +176,20 @@ def _share(
 def _effect_of(
     pieces: np.ndarray,
     slots: np.ndarray,
-    survey: Survey,
+    deltas: MoveDeltas,
     level: float,
     own: np.ndarray,
     everywhere: np.ndarray,
 ) -> None:
     """Change in excess were slots to hold `pieces`: on their `own` rank, and their expert's."""
-    scratch, rest, rank_excess = survey.scratch, survey.rest, survey.rank_excess
+    scratch, rest, rank_excess = deltas.scratch, deltas.rest, deltas.rank_excess
     for row in range(len(pieces)):
         for j in range(len(slots)):
             scratch[row, j] = rest[row, j] + pieces[row, j]
     for j in range(len(slots)):
         own[j] = -rank_excess[j]
-    add_excess(scratch, np.zeros(len(pieces), Real), level, survey.spare, own)
-    per_expert = np.zeros(len(survey.counts), Real)
+    add_excess(scratch, np.zeros(len(pieces), Real), level, deltas.spare, own)
+    per_expert = np.zeros(len(deltas.counts), Real)
     for j in range(len(slots)):
         per_expert[slots[j]] += own[j]
     for j in range(len(slots)):
