@@ -15,7 +15,7 @@ _SWEEPS = 12
 class Leveller:
     """Splits batches over one layer's `slots` [ranks, slots].
 
-    Counts are int64 [experts + 1] and quotas [slots + 1], as a SlotTable has them.
+    Counts are int64 [experts + 1] and quotas [slots + 1], as a LayerMap has them.
     """
 
     def __init__(self, slots: np.ndarray) -> None:

@@ -16,8 +16,8 @@ from moe_placement._engines.ranks import EngineRanks
 from moe_placement._engines.settings import EngineSettings
 
 if TYPE_CHECKING:
-    from moe_placement._engines.books import Books
     from moe_placement._engines.planning import Model, Models
+    from moe_placement._engines.records import EngineRecords
     from moe_placement.placement import Placement
 
 # A copy of the balancer loads the compiled planner from disk as it is unpickled. Should it have to
@@ -39,7 +39,7 @@ class EngineBalancer:
         self._file_suffix = ""
         self._facts: dict[tuple[int, int], ModelFacts] = {}
         self._models: Models | None = None
-        self._books: dict[int, Books] = {}  # by the model's number of layers
+        self._records: dict[int, EngineRecords] = {}  # by the model's number of layers
         self._layout: Layout | None = None
         self._loading: threading.Thread | None = None
         self._is_prepared = self._may_skip = False
@@ -141,7 +141,7 @@ class EngineBalancer:
         if not loads.any() or not layout.is_filled_by(current):
             return
         self._step(model, loads, current, layout)
-        totals = self._books[len(loads)].totals()
+        totals = self._records[len(loads)].totals()
         self._logger.info(
             "moe_placement trial, so far: it would have made %d copies for an imbalance of %.3f, "
             "where %s made %d for %.3f. That would have saved %.3g s (modelled)",
@@ -157,9 +157,9 @@ class EngineBalancer:
         from moe_placement._engines.planning import Models
 
         if layout != self._layout:  # a log is of one layout, so a resize begins another
-            for books in self._books.values():
-                books.close()
-            self._layout, self._books = layout, {}
+            for records in self._records.values():
+                records.close()
+            self._layout, self._records = layout, {}
         self._models = self._models or Models(self.settings.max_copies)
         return self._models.find(current, experts, layout)
 
@@ -168,12 +168,14 @@ class EngineBalancer:
         loads, controller = loads / facts.times_counted, model.controller
         controller.cost = facts.cost(self.settings, loads, layout.ranks)
         if self._writes and (self.settings.log or self.settings.trace or self.settings.trial):
-            books = self._books.get(len(loads)) or self._open_books(controller.placement, facts)
-            books.add(loads, controller.placement, current, controller.cost)
+            records = self._records.get(len(loads)) or self._open_records(
+                controller.placement, facts
+            )
+            records.add(loads, controller.placement, current, controller.cost)
         controller.step(loads, passes=max(facts.passes, 1))
 
-    def _open_books(self, first: Placement, facts: ModelFacts) -> Books:
-        from moe_placement._engines.books import Books
+    def _open_records(self, first: Placement, facts: ModelFacts) -> EngineRecords:
+        from moe_placement._engines.records import EngineRecords
 
         is_draft = any(layers > first.num_layers for layers, _ in self._facts)
         suffix = self._file_suffix + ".draft" * is_draft
@@ -181,9 +183,9 @@ class EngineBalancer:
             path and str(Path(path).with_stem(Path(path).stem + suffix))
             for path in (self.settings.log, self.settings.trace)
         )
-        books = Books(self._engine, facts, first, log, trace, self.settings.trial)
-        self._books[first.num_layers] = books
-        return books
+        records = EngineRecords(self._engine, facts, first, log, trace, self.settings.trial)
+        self._records[first.num_layers] = records
+        return records
 
     def _facts_of(self, loads: np.ndarray) -> ModelFacts:
         return self._facts.get((len(loads), loads.shape[1]), ModelFacts())
@@ -193,8 +195,8 @@ class EngineBalancer:
             return work()
         except Exception as error:
             self._logger.exception("moe_placement failed; serving goes on without its plan")
-            for books in self._books.values():
-                books.note_error(f"the policy failed ({type(error).__name__}: {error})")
+            for records in self._records.values():
+                records.note_error(f"the policy failed ({type(error).__name__}: {error})")
             return None
 
     def _has_loaded(self) -> bool:
@@ -204,7 +206,7 @@ class EngineBalancer:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy in another process can reach neither the ranks nor the open files."""
-        return vars(self) | {"ranks": None, "_loading": None, "_books": {}}
+        return vars(self) | {"ranks": None, "_loading": None, "_records": {}}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)

@@ -83,7 +83,7 @@ class Topology:
         )
 
     def affordable(self, least: np.ndarray, homes: np.ndarray, width: int) -> np.ndarray:
-        """`least` [experts], its largest entries lowered until each node has budget for its own."""
+        """`least` [experts], its largest entries lowered until each node has room for its own."""
         ranks_per_node = self.ranks // self.nodes
         least = np.minimum(least, ranks_per_node)
         home = homes.repeat(self.experts // self.groups)

@@ -17,15 +17,15 @@ from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import read_state
 from moe_placement.placement import Placement
 from moe_placement.policies import Policy
-from moe_placement.runtime.control.first_placement import plan_start
-from moe_placement.runtime.control.settings import Settings
+from moe_placement.runtime.comm.opening import Devices, in_agreement, is_launched, open_world
+from moe_placement.runtime.comm.world import digest
 from moe_placement.runtime.model.discovery import Adapters, find_layers
 from moe_placement.runtime.model.modules import uncompiled
 from moe_placement.runtime.model.patches import require_unclaimed
 from moe_placement.runtime.model.snapshot import undone_on_error
 from moe_placement.runtime.model.surroundings import finish_decompressing
-from moe_placement.runtime.ranks.opening import Devices, in_agreement, is_launched, open_world
-from moe_placement.runtime.ranks.world import digest
+from moe_placement.runtime.rebalance.first_placement import plan_start
+from moe_placement.runtime.rebalance.settings import Settings
 from moe_placement.runtime.serving import Runtime
 from moe_placement.runtime.weights.admission import admit, require_one_sequence
 from moe_placement.runtime.weights.checkpoint import Checkpoint

@@ -14,16 +14,16 @@ from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import write_state
 from moe_placement.placement import Placement, require_same_layout
-from moe_placement.runtime.control.balancer import Balancer
-from moe_placement.runtime.control.passes import Passes
-from moe_placement.runtime.control.standby import Standby
+from moe_placement.runtime.comm.process_world import ProcessWorld
+from moe_placement.runtime.comm.script_end import at_script_end
+from moe_placement.runtime.comm.world import RankError, Step, World, digest
 from moe_placement.runtime.model.continuous_batching import follow_continuous_batching
 from moe_placement.runtime.model.entry_points import entry_points
 from moe_placement.runtime.model.patches import Patches
 from moe_placement.runtime.pausing import Pausable
-from moe_placement.runtime.ranks.process_world import ProcessWorld
-from moe_placement.runtime.ranks.script_end import at_script_end
-from moe_placement.runtime.ranks.world import RankError, Step, World, digest
+from moe_placement.runtime.rebalance.heartbeat import Heartbeat
+from moe_placement.runtime.rebalance.passes import Passes
+from moe_placement.runtime.rebalance.rebalancer import Rebalancer
 from moe_placement.runtime.weights.takeover import Takeover
 
 logger = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ class Runtime(Pausable):
         model: nn.Module,
         takeover: Takeover,
         world: World,
-        balancer: Balancer,
+        balancer: Rebalancer,
         passes: Passes,
         lends: bool,
     ) -> None:
@@ -57,7 +57,7 @@ class Runtime(Pausable):
             patches.wrap_forward(entry_point, passes.around(entry_point))
             follow_continuous_batching(patches, entry_point, self.paused, allows_graphs=False)
         if isinstance(world, ProcessWorld):
-            self._standby = Standby(world, passes, lends)
+            self._standby = Heartbeat(world, passes, lends)
             patches.on_undo(self._standby.stop)
             patches.on_undo(at_script_end(self._leave, world.uses))
         else:

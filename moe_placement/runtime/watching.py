@@ -20,6 +20,9 @@ from torch import Tensor, nn
 from moe_placement._checks import whole_number
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.trace_files.native import TraceWriter
+from moe_placement.runtime.comm.timing import is_capturing
+from moe_placement.runtime.dispatch.padding import Padding, PaddingReader
+from moe_placement.runtime.dispatch.windowed_load import WindowedLoad
 from moe_placement.runtime.model.continuous_batching import follow_continuous_batching
 from moe_placement.runtime.model.discovery import Adapters, find_layers, layer_numbers
 from moe_placement.runtime.model.entry_points import entry_points
@@ -27,11 +30,8 @@ from moe_placement.runtime.model.modules import uncompiled
 from moe_placement.runtime.model.patches import Patches, require_unclaimed
 from moe_placement.runtime.model.surroundings import finish_decompressing
 from moe_placement.runtime.pausing import Pausable
-from moe_placement.runtime.ranks.timing import is_capturing
 from moe_placement.runtime.records.recorder import ErrorLog
 from moe_placement.runtime.records.silence import SilenceCheck
-from moe_placement.runtime.routing.padding import Padding, PaddingReader
-from moe_placement.runtime.routing.window_tally import WindowTally
 
 _watchers: weakref.WeakValueDictionary[int, Watcher] = weakref.WeakValueDictionary()
 _handles = itertools.count()
@@ -112,9 +112,9 @@ class Watcher(Pausable):
         """One tally for each device that holds layers. Each leaves the others' layers at zero."""
         self._devices = [layer.device for layer in self._layers]
         shape = self._read_counts.shape
-        room = WindowTally.room_for(*shape)
+        room = WindowedLoad.room_for(*shape)
         by_device = {
-            device: WindowTally(*shape, self._interval, room, _real(device))
+            device: WindowedLoad(*shape, self._interval, room, _real(device))
             for device in dict.fromkeys(self._devices)
         }
         self._tallies = list(by_device.values())

@@ -15,23 +15,23 @@ from moe_placement.formats.run_log import RunInfo
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.levelling import compile_levelling
 from moe_placement.placement import Placement
-from moe_placement.runtime.control.balancer import Balancer
-from moe_placement.runtime.control.cost_fit import CostFit, time_copy, time_experts
-from moe_placement.runtime.control.passes import Passes
-from moe_placement.runtime.control.planner import Planner
-from moe_placement.runtime.control.settings import Settings
+from moe_placement.runtime.comm.opening import in_agreement
+from moe_placement.runtime.comm.process_world import ProcessWorld
+from moe_placement.runtime.comm.world import World
+from moe_placement.runtime.dispatch.all_reduce import AllReduceDispatcher
+from moe_placement.runtime.dispatch.all_to_all import AllToAllDispatcher
+from moe_placement.runtime.dispatch.dispatch import Dispatcher
+from moe_placement.runtime.dispatch.expert_load import ExpertLoad
+from moe_placement.runtime.dispatch.routes import Routes
 from moe_placement.runtime.model.discovery import layer_numbers
-from moe_placement.runtime.ranks.opening import in_agreement
-from moe_placement.runtime.ranks.process_world import ProcessWorld
-from moe_placement.runtime.ranks.world import World
+from moe_placement.runtime.rebalance.cost_fit import CostFit, time_copy, time_experts
+from moe_placement.runtime.rebalance.passes import Passes
+from moe_placement.runtime.rebalance.planner import Planner
+from moe_placement.runtime.rebalance.rebalancer import Rebalancer
+from moe_placement.runtime.rebalance.settings import Settings
 from moe_placement.runtime.records.autosave import Autosave
-from moe_placement.runtime.records.open_window import OpenWindow
+from moe_placement.runtime.records.load_window import LoadWindow
 from moe_placement.runtime.records.recorder import Recorder
-from moe_placement.runtime.routing.dispatch import Dispatcher
-from moe_placement.runtime.routing.own_batches import OwnBatches
-from moe_placement.runtime.routing.routes import Routes
-from moe_placement.runtime.routing.shared_batch import SharedBatch
-from moe_placement.runtime.routing.tally import Tally
 from moe_placement.runtime.weights.probe import find_row_format
 from moe_placement.runtime.weights.takeover import Takeover
 from moe_placement.runtime.weights.transfer import Mover
@@ -68,7 +68,7 @@ def wire(
     planner: Planner | None,
     saved: SavedState | None,
     outputs: Outputs,
-) -> tuple[Balancer, Passes]:
+) -> tuple[Rebalancer, Passes]:
     """Every rank calls this. `planner` and `saved` are the leading rank's alone."""
     node = settings.ranks_per_node or world.size
     mover = Mover(world, takeover.shards, settings.staging_bytes, settings.verify, node)
@@ -82,7 +82,7 @@ def wire(
         fit = CostFit(samples, *_time_copies(mover, placement, node))
         same_ranks = saved is not None and saved.placement.num_ranks == world.size
         cost = saved.cost if saved and same_ranks else fit.cost()
-    window = OpenWindow(placement, CostModel(**world.share(vars(cost))))
+    window = LoadWindow(placement, CostModel(**world.share(vars(cost))))
     dispatcher = _dispatcher(takeover, world, settings, window)
 
     run: RunInfo = {
@@ -108,7 +108,7 @@ def wire(
         autosave = Autosave(state_file, settings.autosave_seconds, recorder.errors)
 
     leaders_fit = fit if world.leads else None
-    balancer = Balancer(
+    balancer = Rebalancer(
         settings, world, window, dispatcher.routes, mover, recorder, planner, leaders_fit, autosave
     )
     progress = planner and (planner.controller.placement.slots.tolist(), planner.backlog_passes)
@@ -118,17 +118,17 @@ def wire(
 
 
 def _dispatcher(
-    takeover: Takeover, world: World, settings: Settings, window: OpenWindow
+    takeover: Takeover, world: World, settings: Settings, window: LoadWindow
 ) -> Dispatcher:
     first = window.placement
-    tally = Tally(first.num_layers, first.num_experts, world.device, settings.skip_padding)
+    tally = ExpertLoad(first.num_layers, first.num_experts, world.device, settings.skip_padding)
     routes = functools.partial(
         Routes, takeover.shards, first, tally, window.cost, settings.split, settings.load_first
     )
     if isinstance(world, ProcessWorld) and not settings.shared_batch:
         # Each rank begins its rounds of an expert's replicas at a different one.
-        return OwnBatches(world, routes(first_turn=world.rank))
-    return SharedBatch(world, routes(first_turn=0))
+        return AllToAllDispatcher(world, routes(first_turn=world.rank))
+    return AllReduceDispatcher(world, routes(first_turn=0))
 
 
 def _time_experts(model: nn.Module, takeover: Takeover) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 import moe_placement as mp
 from moe_placement.replay import replay
-from moe_placement.runtime.control.planner import LiveController
+from moe_placement.runtime.rebalance.planner import LiveController
 
 START = mp.Placement.contiguous(3, 32, 8, 8)
 

@@ -9,7 +9,7 @@ import torch.distributed as dist
 import transformers
 
 import moe_placement as mp
-from moe_placement.runtime.routing import parcels
+from moe_placement.runtime.dispatch import packed_tokens
 from support import models
 from support.placements import random_placement
 from support.processes import everyone, on_ranks
@@ -178,7 +178,7 @@ def test_transposed_float8_and_int8_experts_move_with_their_scales():
 
 
 def uneven_without_a_reserve(rank, folder):
-    parcels._RESERVE_BYTES = 4096
+    packed_tokens._RESERVE_BYTES = 4096
     uneven(rank, "level", folder)
 
 

@@ -9,11 +9,11 @@ import torch
 import torch.distributed as dist
 
 import moe_placement as mp
-from moe_placement.runtime.control import cost_fit
+from moe_placement.runtime.comm import opening
+from moe_placement.runtime.comm.process_world import require_a_gpu_each
 from moe_placement.runtime.model.discovery import find_layers
 from moe_placement.runtime.model.storage import ExpertStorage
-from moe_placement.runtime.ranks import opening
-from moe_placement.runtime.ranks.process_world import require_a_gpu_each
+from moe_placement.runtime.rebalance import cost_fit
 from moe_placement.runtime.weights import probe
 from moe_placement.runtime.weights.rank_experts import RankExperts, sum_by_row
 from support import models

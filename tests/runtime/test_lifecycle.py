@@ -127,7 +127,7 @@ def test_copies_are_spread_under_the_stall_budget():
 
 
 def test_serving_does_not_wait_for_a_stuck_policy(monkeypatch):
-    monkeypatch.setattr(models.balancer, "_PLAN_PATIENCE", 0.05)
+    monkeypatch.setattr(models.rebalancer, "_PLAN_PATIENCE", 0.05)
     release, passes = threading.Event(), []
 
     class Stuck:

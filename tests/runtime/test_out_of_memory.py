@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import moe_placement as mp
-from moe_placement.runtime.routing import parcels
+from moe_placement.runtime.dispatch import packed_tokens
 from support import models
 from support.device import FailingAllocation
 from support.processes import everyone, on_ranks
@@ -21,7 +21,7 @@ class OnlyExperts(models.Routed):
 @torch.no_grad()
 def each_allocation(rank, tokens, options, lends):
     if tokens > 100:
-        parcels._RESERVE_BYTES = 64  # so that the exchange allocates its buffers
+        packed_tokens._RESERVE_BYTES = 64  # so that the exchange allocates its buffers
     model, reference = OnlyExperts(experts=4), OnlyExperts(experts=4)
     runtime = mp.attach(model, spare_slots=2, interval=10**6, cost=models.COST, **options)
     inputs = models.batch(tokens, 0 if "shared_batch" in options else rank, hot=[0], experts=4)

@@ -148,7 +148,7 @@ class Unreliable:
 
 
 def slow_and_failing(rank):
-    models.balancer._PLAN_PATIENCE = 0.05
+    models.rebalancer._PLAN_PATIENCE = 0.05
     model, reference = models.routed_pair()
     runtime = mp.attach(model, interval=2, policy=Unreliable(), cost=models.COST)
     seen = []

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import moe_placement as mp
 from moe_placement.levelling import Leveller
-from moe_placement.runtime.routing.slot_table import SlotTable, describe
+from moe_placement.runtime.dispatch.layer_map import LayerMap, describe
 from support.placements import random_placement
 
 PER_TOKEN = mp.CostModel(1, 1)
@@ -25,7 +25,7 @@ def count(ids):
 
 
 def table_of(slots):
-    table = SlotTable(slots.max() + 1, slots.size, torch.device("cpu"))
+    table = LayerMap(slots.max() + 1, slots.size, torch.device("cpu"))
     table.load(torch.from_numpy(describe(slots, 0)))
     return table
 

@@ -107,7 +107,9 @@ def one_busy_rank(rank):
     runtime.detach()
     (summary,) = {(s["tokens"], s["errors"], s["copies"] > 0) for s in everyone(runtime.summary())}
     assert summary == (2 * 2 * 3 * sum(6 + new for new in (13, 5, 5, 9)), 0, True)
-    assert until(lambda: "moe-standby" not in [thread.name for thread in threading.enumerate()], 20)
+    assert until(
+        lambda: "moe-heartbeat" not in [thread.name for thread in threading.enumerate()], 20
+    )
 
 
 def test_a_request_to_one_rank_is_served_and_a_bad_one_fails_alone():

@@ -6,8 +6,8 @@ import itertools
 import pytest
 import torch
 
-from moe_placement.runtime.ranks.process_world import ProcessWorld
-from moe_placement.runtime.ranks.world import World
+from moe_placement.runtime.comm.process_world import ProcessWorld
+from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.weights.transfer import Mover
 
 STAGES = ["staging", "before sending", "after sending", "corruption", "commit"]

@@ -7,7 +7,7 @@ import time
 
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import SavedState, write_state
-from moe_placement.runtime.ranks.threads import start_or_run
+from moe_placement.runtime.comm.threads import start_or_run
 from moe_placement.runtime.records.recorder import ErrorLog
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from moe_placement.cost import CostModel
 from moe_placement.formats.run_log import Timing
-from moe_placement.runtime.ranks.timing import Stopwatch
-from moe_placement.runtime.ranks.world import World
+from moe_placement.runtime.comm.timing import Stopwatch
+from moe_placement.runtime.comm.world import World
 
 # Stopwatches are read when a window closes, or sooner if about this many have piled up.
 _MAX_UNREAD = 4096

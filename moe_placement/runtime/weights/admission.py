@@ -7,10 +7,10 @@ from typing import Any
 
 from torch import nn
 
+from moe_placement.runtime.comm.world import World, digest
 from moe_placement.runtime.model.layers import MoeLayer
 from moe_placement.runtime.model.modules import get_tensor
 from moe_placement.runtime.model.surroundings import is_compressed, require_plain_surroundings
-from moe_placement.runtime.ranks.world import World, digest
 from moe_placement.runtime.weights import probe
 from moe_placement.runtime.weights.sharding import expert_mesh
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
 
+from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.model.kinds.adapted import AdaptedBlock
 from moe_placement.runtime.model.layers import MoeLayer
 from moe_placement.runtime.model.modules import (
@@ -21,7 +22,6 @@ from moe_placement.runtime.model.modules import (
     twin,
 )
 from moe_placement.runtime.model.storage import ExpertStorage
-from moe_placement.runtime.ranks.world import World
 from moe_placement.runtime.weights.rank_experts import RankExperts
 from moe_placement.runtime.weights.takeover import spans_devices
 

@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.distributed import tensor as dtensor
 
 from moe_placement.placement import Placement
+from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.model.layers import MoeLayer
 from moe_placement.runtime.model.modules import get_tensor, set_tensor
 from moe_placement.runtime.model.storage import ExpertStorage
-from moe_placement.runtime.ranks.world import World
 from moe_placement.runtime.weights.checkpoint import Checkpoint
 from moe_placement.runtime.weights.rank_experts import RankExperts
 from moe_placement.runtime.weights.sharding import expert_mesh

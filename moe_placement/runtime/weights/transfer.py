@@ -18,8 +18,8 @@ from torch import Tensor
 
 from moe_placement.moves import Copy
 from moe_placement.placement import Placement
+from moe_placement.runtime.comm.world import Message, Step, World
 from moe_placement.runtime.model.storage import ExpertStorage
-from moe_placement.runtime.ranks.world import Message, Step, World
 from moe_placement.runtime.weights.rank_experts import LocalExperts
 
 logger = logging.getLogger(__name__)

@@ -16,10 +16,10 @@ import torch.distributed as dist
 from torch import nn
 
 from moe_placement._checks import whole_number
-from moe_placement.runtime.ranks.groups import SETUP_SECONDS
-from moe_placement.runtime.ranks.process_world import ProcessWorld
-from moe_placement.runtime.ranks.restarts import store_outlives_processes, unused_part_of
-from moe_placement.runtime.ranks.world import RankError, World
+from moe_placement.runtime.comm.groups import SETUP_SECONDS
+from moe_placement.runtime.comm.process_world import ProcessWorld
+from moe_placement.runtime.comm.restarts import store_outlives_processes, unused_part_of
+from moe_placement.runtime.comm.world import RankError, World
 
 logger = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from moe_placement.runtime.ranks.world import RankError, Step
+from moe_placement.runtime.comm.world import RankError, Step
 
 STEP, KEY, FLAGS, COLUMNS = range(4)
 ANY_KEY = -1  # from a rank that cannot tell its key

@@ -14,7 +14,7 @@ from datetime import timedelta
 
 import torch.distributed as dist
 
-from moe_placement.runtime.ranks.world import RankError
+from moe_placement.runtime.comm.world import RankError
 
 _POLL_SECONDS = 0.02
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from moe_placement.runtime.dispatch.padding import Padding
+from moe_placement.runtime.dispatch.routes import RoutedLayer, Routes
 from moe_placement.runtime.records.timings import Call
-from moe_placement.runtime.routing.padding import Padding
-from moe_placement.runtime.routing.routes import RoutedLayer, Routes
 
 
 class ServedPass(NamedTuple):

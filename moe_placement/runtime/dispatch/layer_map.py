@@ -20,10 +20,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.routing.static import static_tensor
+from moe_placement.runtime.dispatch.static import static_tensor
 
 
-class SlotTable:
+class LayerMap:
     """One layer's placement. A move rewrites it in place, so compiled passes follow the move."""
 
     def __init__(self, experts: int, slots: int, device: torch.device) -> None:
@@ -59,7 +59,7 @@ class SlotTable:
 
 
 def describe(slots: np.ndarray, first_turn: int) -> np.ndarray:
-    """A SlotTable's columns, int64 [4, slots + 1], for one layer's `slots` [ranks, slots]."""
+    """A LayerMap's columns, int64 [4, slots + 1], for one layer's `slots` [ranks, slots]."""
     expert = np.append(slots, slots.max() + 1)
     in_expert_order = np.argsort(expert, kind="stable")
     replicas = np.bincount(expert)[expert]

@@ -7,11 +7,11 @@ from collections.abc import Callable
 import numpy as np
 
 from moe_placement.moves import layer_steps
-from moe_placement.runtime.control.holdings import Holdings, Move
-from moe_placement.runtime.control.planner import Planner
-from moe_placement.runtime.ranks.world import Step, World
+from moe_placement.runtime.comm.world import Step, World
+from moe_placement.runtime.dispatch.routes import Routes
+from moe_placement.runtime.rebalance.holdings import Holdings, Move
+from moe_placement.runtime.rebalance.planner import Planner
 from moe_placement.runtime.records.recorder import ErrorLog
-from moe_placement.runtime.routing.routes import Routes
 
 
 class InPassPlacer:

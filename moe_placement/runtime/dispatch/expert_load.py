@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.routing.padding import Padding
-from moe_placement.runtime.routing.static import static_tensor
+from moe_placement.runtime.dispatch.padding import Padding
+from moe_placement.runtime.dispatch.static import static_tensor
 
 # The rows of a layer's tally. Each has a column for every expert, and one for choices of none.
 _COMPUTED, _PADDING, _FINGERPRINT = range(3)
@@ -31,7 +31,7 @@ def flat_ids(ids: Tensor, weights: Tensor, experts: int) -> Tensor:
     return valid.masked_fill_(weights.logical_not(), experts).reshape(-1)
 
 
-class LayerTally:
+class LayerLoad:
     """One layer's counts in the pass under way."""
 
     def __init__(self, experts: int, device: torch.device, skip_padding: bool) -> None:
@@ -39,7 +39,7 @@ class LayerTally:
         self._experts, self._skip_padding = experts, skip_padding
 
     def count(self, ids: Tensor, weights: Tensor, padding: Padding | None) -> Choices:
-        """Tally `ids` and `weights` [tokens, top_k], and return what is to be computed."""
+        """ExpertLoad `ids` and `weights` [tokens, top_k], and return what is to be computed."""
         tokens, device = ids.shape[0], self.rows.device
         if self._skip_padding and padding is not None:
             skipped = padding.certain_of(tokens)
@@ -54,12 +54,12 @@ class LayerTally:
         return Choices(flat, counts)
 
     def fingerprint(self, choices: Choices) -> None:
-        """Note which tokens chose each expert, for `Tally.checksum`."""
+        """Note which tokens chose each expert, for `ExpertLoad.checksum`."""
         position = torch.arange(choices.ids.shape[0], device=choices.ids.device)
         self.rows[_FINGERPRINT].scatter_add_(0, choices.ids, position * position)
 
 
-class Tally:
+class ExpertLoad:
     """Counts go from each layer into the `finished` pass, then into the window, then to the host.
 
     Attributes:
@@ -68,7 +68,7 @@ class Tally:
 
     def __init__(self, layers: int, experts: int, device: torch.device, skip_padding: bool) -> None:
         # Each layer has a tensor of its own: a compiled graph cannot cheaply write to many views.
-        self.layers = [LayerTally(experts, device, skip_padding) for _ in range(layers)]
+        self.layers = [LayerLoad(experts, device, skip_padding) for _ in range(layers)]
         self._rows = [layer.rows for layer in self.layers]
         self.finished = static_tensor((layers, 3, experts + 1), device)
         self._unread = static_tensor((layers, 3, experts + 1), device)

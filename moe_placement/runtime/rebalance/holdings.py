@@ -10,8 +10,8 @@ import numpy as np
 
 from moe_placement.moves import Copy, after_copies
 from moe_placement.placement import Placement, keep_slots
-from moe_placement.runtime.ranks.world import World
-from moe_placement.runtime.routing.routes import Routes
+from moe_placement.runtime.comm.world import World
+from moe_placement.runtime.dispatch.routes import Routes
 from moe_placement.runtime.weights.transfer import MoveError, Mover
 
 

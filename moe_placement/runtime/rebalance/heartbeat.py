@@ -11,10 +11,10 @@ import os
 import threading
 import time
 
-from moe_placement.runtime.control.passes import Passes
-from moe_placement.runtime.ranks.process_world import ProcessWorld
-from moe_placement.runtime.ranks.timing import on_device
-from moe_placement.runtime.ranks.world import RankError, Step
+from moe_placement.runtime.comm.process_world import ProcessWorld
+from moe_placement.runtime.comm.timing import on_device
+from moe_placement.runtime.comm.world import RankError, Step
+from moe_placement.runtime.rebalance.passes import Passes
 
 logger = logging.getLogger(__name__)
 
@@ -28,13 +28,13 @@ _PAUSE_PER_RANK = 0.001
 _STOP_SECONDS = 5.0
 
 
-class Standby:
+class Heartbeat:
     def __init__(self, world: ProcessWorld, passes: Passes, may_lend: bool) -> None:
         self._world, self._passes, self._may_lend = world, passes, may_lend
         self._grace = min(_GRACE, world.timeout / 8)
         self._wanted_since: float | None = None  # when another rank's pass began to wait
         self._stopped = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="moe-standby", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="moe-heartbeat", daemon=True)
         self._thread.start()
 
     def stop(self) -> None:

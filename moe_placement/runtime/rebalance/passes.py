@@ -14,17 +14,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from moe_placement.runtime.control.balancer import Balancer
-from moe_placement.runtime.control.turns import Turns
-from moe_placement.runtime.ranks.process_world import ProcessWorld
-from moe_placement.runtime.ranks.roll_call import agreed_flags, is_void, starts_own_pass, steps_of
-from moe_placement.runtime.ranks.timing import Stopwatch, is_capturing
-from moe_placement.runtime.ranks.world import RankError, Step, World
+from moe_placement.runtime.comm.process_world import ProcessWorld
+from moe_placement.runtime.comm.roll_call import agreed_flags, is_void, starts_own_pass, steps_of
+from moe_placement.runtime.comm.timing import Stopwatch, is_capturing
+from moe_placement.runtime.comm.world import RankError, Step, World
+from moe_placement.runtime.dispatch.dispatch import Dispatcher, ServedPass
+from moe_placement.runtime.dispatch.no_backward import refuse_backward
+from moe_placement.runtime.dispatch.padding import Padding, PaddingReader
+from moe_placement.runtime.dispatch.routes import RoutedLayer
+from moe_placement.runtime.rebalance.rebalancer import Rebalancer
+from moe_placement.runtime.rebalance.turns import Turns
 from moe_placement.runtime.records.silence import SilenceCheck
-from moe_placement.runtime.routing.dispatch import Dispatcher, ServedPass
-from moe_placement.runtime.routing.no_backward import refuse_backward
-from moe_placement.runtime.routing.padding import Padding, PaddingReader
-from moe_placement.runtime.routing.routes import RoutedLayer
 
 
 class Passes:
@@ -42,7 +42,7 @@ class Passes:
         model: nn.Module,
         world: World,
         dispatcher: Dispatcher,
-        balancer: Balancer,
+        balancer: Rebalancer,
         silence: SilenceCheck,
     ) -> None:
         self._model, self._world, self._silence = model, world, silence

@@ -17,10 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.ranks.process_world import ProcessWorld
-from moe_placement.runtime.ranks.roll_call import rank_failed
-from moe_placement.runtime.ranks.world import RankError
-from moe_placement.runtime.routing.static import static_tensor
+from moe_placement.runtime.comm.process_world import ProcessWorld
+from moe_placement.runtime.comm.roll_call import rank_failed
+from moe_placement.runtime.comm.world import RankError
+from moe_placement.runtime.dispatch.static import static_tensor
 
 _DTYPES = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
 _KEY_BITS = (16, 24, 12, 2, 2)
@@ -98,7 +98,7 @@ class _Envelope(NamedTuple):
     parcels: tuple[Tensor, ...]  # [ranks, tokens, parcel width]
 
 
-class Headers:
+class DispatchMetadata:
     def __init__(self, world: ProcessWorld, slots_per_rank: int) -> None:
         self._world = world
         self._both = static_tensor((2, world.size, _SLOTS + slots_per_rank), world.device)

@@ -26,20 +26,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.ranks.roll_call import ANY_KEY
-from moe_placement.runtime.ranks.timing import Stopwatch, is_capturing, on_device
-from moe_placement.runtime.ranks.world import RankError, Step, World, digest
+from moe_placement.runtime.comm.roll_call import ANY_KEY
+from moe_placement.runtime.comm.timing import Stopwatch, is_capturing, on_device
+from moe_placement.runtime.comm.world import RankError, Step, World, digest
+from moe_placement.runtime.dispatch.dispatch import Dispatcher, ServedPass
+from moe_placement.runtime.dispatch.expert_load import Choices
+from moe_placement.runtime.dispatch.layer_map import local_slots
+from moe_placement.runtime.dispatch.padding import Padding
+from moe_placement.runtime.dispatch.routes import RoutedLayer, Routes
+from moe_placement.runtime.dispatch.static import static_tensor
 from moe_placement.runtime.records.timings import Call
-from moe_placement.runtime.routing.dispatch import Dispatcher, ServedPass
-from moe_placement.runtime.routing.padding import Padding
-from moe_placement.runtime.routing.routes import RoutedLayer, Routes
-from moe_placement.runtime.routing.slot_table import local_slots
-from moe_placement.runtime.routing.static import static_tensor
-from moe_placement.runtime.routing.tally import Choices
 
 _COUNTED, _UNTIMED = 1, 2  # flags that the ranks exchange at the end of a pass
 
-_dispatchers: weakref.WeakValueDictionary[int, SharedBatch] = weakref.WeakValueDictionary()
+_dispatchers: weakref.WeakValueDictionary[int, AllReduceDispatcher] = weakref.WeakValueDictionary()
 _handles = itertools.count()
 
 
@@ -57,7 +57,7 @@ class _Counted(NamedTuple):
     on_host: np.ndarray | None  # its counts, if they are wanted there
 
 
-class SharedBatch(Dispatcher):
+class AllReduceDispatcher(Dispatcher):
     def __init__(self, world: World, routes: Routes) -> None:
         super().__init__(routes)
         self._world, self._is_distributed = world, world.kind == "distributed"

@@ -15,10 +15,10 @@ from moe_placement.formats.saved_state import SavedState
 from moe_placement.placement import Placement, require_same_layout
 from moe_placement.policies.best_fixed import best_fixed_layer
 from moe_placement.policies.topology import Topology
-from moe_placement.runtime.control.planner import LiveController, Planner
-from moe_placement.runtime.control.settings import Settings
 from moe_placement.runtime.model.discovery import layer_numbers
 from moe_placement.runtime.model.layers import MoeLayer
+from moe_placement.runtime.rebalance.planner import LiveController, Planner
+from moe_placement.runtime.rebalance.settings import Settings
 
 logger = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from moe_placement.placement import Placement
 from moe_placement.runtime.records.timings import Timings
 
 
-class OpenWindow:
+class LoadWindow:
     """A pass enters the books only when it ends well and is counted.
 
     Attributes:

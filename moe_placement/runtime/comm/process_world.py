@@ -20,10 +20,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from moe_placement.runtime.ranks import roll_call
-from moe_placement.runtime.ranks.groups import SETUP_SECONDS, Groups
-from moe_placement.runtime.ranks.timing import on_device
-from moe_placement.runtime.ranks.world import Message, RankError, Step, World
+from moe_placement.runtime.comm import roll_call
+from moe_placement.runtime.comm.groups import SETUP_SECONDS, Groups
+from moe_placement.runtime.comm.timing import on_device
+from moe_placement.runtime.comm.world import Message, RankError, Step, World
 
 _SHORT_MESSAGE, _SHORT_REDUCTION = 4096, 2**19  # bytes
 _FEW_RANKS = 8

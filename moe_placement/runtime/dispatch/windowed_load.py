@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.routing.padding import Padding
-from moe_placement.runtime.routing.static import static_tensor
-from moe_placement.runtime.routing.tally import flat_ids
+from moe_placement.runtime.dispatch.expert_load import flat_ids
+from moe_placement.runtime.dispatch.padding import Padding
+from moe_placement.runtime.dispatch.static import static_tensor
 
 # The device keeps this many bytes of windows that the host has not read. Later ones merge.
 _UNREAD_BYTES, _MOST_UNREAD = 16 * 2**20, 1024
 
 
-class WindowTally:
+class WindowedLoad:
     """Counts the layers that are on one device. Nothing but `read` and `open_counts` waits for it.
 
     Attributes:

@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 from moe_placement.cost import CostModel
 from moe_placement.moves import Copy
 from moe_placement.placement import Placement
-from moe_placement.runtime.ranks.timing import Stopwatch
+from moe_placement.runtime.comm.timing import Stopwatch
 from moe_placement.runtime.weights.probe import RowFormat
 from moe_placement.runtime.weights.rank_experts import RankExperts
 from moe_placement.runtime.weights.transfer import Mover

@@ -12,8 +12,8 @@ from torch import Tensor
 from moe_placement.cost import CostModel
 from moe_placement.levelling import Leveller
 from moe_placement.placement import Placement
-from moe_placement.runtime.routing.slot_table import SlotTable, describe
-from moe_placement.runtime.routing.tally import LayerTally, Tally
+from moe_placement.runtime.dispatch.expert_load import ExpertLoad, LayerLoad
+from moe_placement.runtime.dispatch.layer_map import LayerMap, describe
 from moe_placement.runtime.weights.rank_experts import LocalExperts, RankExperts
 
 # Reading a batch's counts empties the device's queue. That is repaid only if the batch has this
@@ -29,8 +29,8 @@ _LONE_EXPERT_PEAK = 8
 class RoutedLayer:
     index: int
     experts: dict[int, RankExperts]  # of this process's ranks
-    tally: LayerTally
-    table: SlotTable
+    tally: LayerLoad
+    table: LayerMap
     leveller: Leveller
 
 
@@ -45,7 +45,7 @@ class Routes:
         self,
         experts: LocalExperts,
         placement: Placement,
-        tally: Tally,
+        tally: ExpertLoad,
         cost: CostModel,
         split: str,
         load_first: bool,
@@ -60,7 +60,7 @@ class Routes:
                 index,
                 experts[index],
                 tally.layers[index],
-                SlotTable(placement.num_experts, size, self._device),
+                LayerMap(placement.num_experts, size, self._device),
                 Leveller(slots),
             )
             for index, slots in enumerate(placement.slots)

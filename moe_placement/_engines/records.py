@@ -8,11 +8,11 @@ from moe_placement._engines.facts import ModelFacts
 from moe_placement.cost import CostModel, seconds_of_slots
 from moe_placement.formats.run_log import EngineFigures, RunInfo
 from moe_placement.placement import Placement, held_in
-from moe_placement.runtime.records.open_window import OpenWindow
+from moe_placement.runtime.records.load_window import LoadWindow
 from moe_placement.runtime.records.recorder import Recorder
 
 
-class Books:
+class EngineRecords:
     """One model's. A window is the stretch between two rebalances."""
 
     def __init__(
@@ -36,7 +36,7 @@ class Books:
             "model": facts.name,
         }
         self._facts, self._is_trial = facts, is_trial
-        self._window = OpenWindow(first, CostModel(1, 1))
+        self._window = LoadWindow(first, CostModel(1, 1))
         self._recorder = Recorder(run, log, trace, None, expects_silence=True)
         self._engine_slots: np.ndarray | None = None
 

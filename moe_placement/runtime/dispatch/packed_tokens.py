@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.routing.headers import BatchFormat, Heard
+from moe_placement.runtime.dispatch.metadata import BatchFormat, Heard
 
 # Bytes kept ready in each direction. A layer that is sure to fit needs no vote on its memory.
 _RESERVE_BYTES = 32 * 2**20

@@ -27,18 +27,18 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.ranks.process_world import ProcessWorld
-from moe_placement.runtime.ranks.timing import Stopwatch
-from moe_placement.runtime.ranks.world import RankError, Step
+from moe_placement.runtime.comm.process_world import ProcessWorld
+from moe_placement.runtime.comm.timing import Stopwatch
+from moe_placement.runtime.comm.world import RankError, Step
+from moe_placement.runtime.dispatch import packed_tokens
+from moe_placement.runtime.dispatch.dispatch import Dispatcher, ServedPass
+from moe_placement.runtime.dispatch.expert_load import Choices
+from moe_placement.runtime.dispatch.layer_map import local_slots
+from moe_placement.runtime.dispatch.metadata import BatchFormat, DispatchMetadata, Heard, State
+from moe_placement.runtime.dispatch.padding import Padding
+from moe_placement.runtime.dispatch.routes import RoutedLayer, Routes
+from moe_placement.runtime.dispatch.static import static_tensor
 from moe_placement.runtime.records.timings import Call
-from moe_placement.runtime.routing import parcels
-from moe_placement.runtime.routing.dispatch import Dispatcher, ServedPass
-from moe_placement.runtime.routing.headers import BatchFormat, Headers, Heard, State
-from moe_placement.runtime.routing.padding import Padding
-from moe_placement.runtime.routing.routes import RoutedLayer, Routes
-from moe_placement.runtime.routing.slot_table import local_slots
-from moe_placement.runtime.routing.static import static_tensor
-from moe_placement.runtime.routing.tally import Choices
 from moe_placement.runtime.weights.rank_experts import sum_by_row
 
 logger = logging.getLogger(__name__)
@@ -60,11 +60,14 @@ class _Addressed(NamedTuple):
     goes_to: Tensor | None  # bool [ranks, tokens], or None if every token goes to every rank
 
 
-class OwnBatches(Dispatcher):
+class AllToAllDispatcher(Dispatcher):
     def __init__(self, world: ProcessWorld, routes: Routes) -> None:
         super().__init__(routes)
         self._world, self._width = world, routes.placement.slots_per_rank
-        self._headers, self._room = Headers(world, self._width), parcels.Room(world.device)
+        self._headers, self._room = (
+            DispatchMetadata(world, self._width),
+            packed_tokens.Room(world.device),
+        )
         self._seen_by = routes.upload(local_slots(world.size, self._width))
         # This rank's counts in a layer, and all ranks'.
         self._counts = static_tensor((2, routes.placement.num_experts + 1), world.device)
@@ -187,7 +190,7 @@ class OwnBatches(Dispatcher):
         quotas = layer.table.even_quotas(batch.choices.counts)
         slots = layer.table.assign(batch.choices.ids, quotas).view(batch.weights.shape)
         self._headers.write_sizes(slots.shape[0], quotas)
-        parcels.pack_for_all(room, batch.rows, batch.weights, self._seen_by[:, slots])
+        packed_tokens.pack_for_all(room, batch.rows, batch.weights, self._seen_by[:, slots])
         return _Addressed(batch, slots, None)
 
     def _level(self, layer: RoutedLayer, batch: _Batch | None, may_move: bool) -> _Addressed | None:
@@ -212,7 +215,7 @@ class OwnBatches(Dispatcher):
         layer: RoutedLayer,
         form: BatchFormat,
         heard: Heard,
-        buffers: parcels.Buffers,
+        buffers: packed_tokens.Buffers,
         addressed: _Addressed | None,
     ) -> Tensor | None:
         """Send parcels, compute and return outputs.
@@ -235,7 +238,7 @@ class OwnBatches(Dispatcher):
         return tokens
 
     def _send(
-        self, heard: Heard, buffers: parcels.Buffers, addressed: _Addressed | None
+        self, heard: Heard, buffers: packed_tokens.Buffers, addressed: _Addressed | None
     ) -> Tensor | None:
         try:
             return None if addressed is None else self._pack(buffers.leaving, addressed)
@@ -249,18 +252,18 @@ class OwnBatches(Dispatcher):
         (rows, weights, _), slots, goes_to = addressed
         if goes_to is None:  # it was enclosed, but some other rank's batch could not be
             by_rank = leaving.view(self._world.size, len(rows), leaving.shape[1])
-            parcels.pack_for_all(by_rank, rows, weights, self._seen_by[:, slots])
+            packed_tokens.pack_for_all(by_rank, rows, weights, self._seen_by[:, slots])
             return None
         # Told the size, nonzero needs no host sync.
         ranks, tokens = goes_to.nonzero_static(size=len(leaving)).unbind(1)
         local = self._seen_by[ranks[:, None], slots.index_select(0, tokens)]
-        parcels.pack(leaving, rows, weights, tokens, local)
+        packed_tokens.pack(leaving, rows, weights, tokens, local)
         return tokens
 
     def _compute(
         self, layer: RoutedLayer, form: BatchFormat, arrived: Tensor, slot_counts: list[int]
     ) -> Tensor:
-        inputs, stopwatch = parcels.unpack(arrived, form), Stopwatch(self._world.device)
+        inputs, stopwatch = packed_tokens.unpack(arrived, form), Stopwatch(self._world.device)
         outputs = layer.experts[self._world.rank].compute(*inputs, slot_counts)
         self._calls.append(Call(layer.index, slot_counts, [stopwatch.stop()]))
         return outputs

@@ -11,7 +11,7 @@ from moe_placement._checks import seconds, whole_number
 from moe_placement.cost import CostModel
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.policies import Policy
-from moe_placement.runtime.ranks.world import World
+from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.weights.transfer import DEFAULT_STAGING_BYTES
 
 _SPLITS = ("auto", "even", "level")

@@ -9,7 +9,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from moe_placement.runtime.ranks.restarts import store_outlives_processes, unused_part_of
+from moe_placement.runtime.comm.restarts import store_outlives_processes, unused_part_of
 
 # Ranks finish loading a large checkpoint far apart. transformers allows them as long.
 SETUP_SECONDS = 2 * 3600.0

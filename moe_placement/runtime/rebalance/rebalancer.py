@@ -17,18 +17,18 @@ from moe_placement.cost import CostModel
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.moves import Copy, after_copies, changed_slots, safe_steps
 from moe_placement.placement import Placement
-from moe_placement.runtime.control.cost_fit import CostFit
-from moe_placement.runtime.control.holdings import Holdings
-from moe_placement.runtime.control.in_pass import InPassPlacer
-from moe_placement.runtime.control.planner import Planner
-from moe_placement.runtime.control.settings import Settings
-from moe_placement.runtime.ranks.timing import Stopwatch
-from moe_placement.runtime.ranks.world import World
+from moe_placement.runtime.comm.timing import Stopwatch
+from moe_placement.runtime.comm.world import World
+from moe_placement.runtime.dispatch.routes import Routes
+from moe_placement.runtime.rebalance.cost_fit import CostFit
+from moe_placement.runtime.rebalance.holdings import Holdings
+from moe_placement.runtime.rebalance.in_pass import InPassPlacer
+from moe_placement.runtime.rebalance.planner import Planner
+from moe_placement.runtime.rebalance.settings import Settings
 from moe_placement.runtime.records.autosave import Autosave
-from moe_placement.runtime.records.open_window import OpenWindow
+from moe_placement.runtime.records.load_window import LoadWindow
 from moe_placement.runtime.records.recorder import Recorder
 from moe_placement.runtime.records.timings import Call
-from moe_placement.runtime.routing.routes import Routes
 from moe_placement.runtime.weights.transfer import MoveError, Mover
 
 # A plan lands one pass after its window closes, which keeps runs repeatable. Serving waits this
@@ -44,14 +44,14 @@ class _PendingPlan:
     is_outdated: bool = False  # it starts from a placement that was since given up
 
 
-class Balancer:
+class Rebalancer:
     """Heads for the latest plan, as fast as the stall budget allows."""
 
     def __init__(
         self,
         settings: Settings,
         world: World,
-        window: OpenWindow,
+        window: LoadWindow,
         routes: Routes,
         mover: Mover,
         recorder: Recorder,

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.ranks.timing import synchronize
+from moe_placement.runtime.comm.timing import synchronize
 
 
 class Step(enum.IntEnum):
