@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import logging
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -49,7 +52,18 @@ def kernel(function: Function) -> Function:
     if cache := getattr(compiled, "_cache", None):
         # On a full disk Numba would fail the call, although the kernel is ready.
         cache.save_overload = _ignoring_disk_errors(cache.save_overload)
+        # Numba notices edits only in a kernel's own file, and fails on an index that names a type
+        # which has since moved. It does pass over an index of another version, unread.
+        if index := getattr(cache, "_cache_file", None):
+            index._version = index._version, _source_checksum()
     return compiled
+
+
+@functools.cache
+def _source_checksum() -> int:
+    """Of all the files that define kernels."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return zlib.crc32(b"".join(each for each in sources if b"._jit import" in each))
 
 
 def _ignoring_disk_errors(save: Callable[..., None]) -> Callable[..., None]:

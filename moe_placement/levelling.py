@@ -23,12 +23,12 @@ class Leveller:
         self._replicas = np.argsort(slots.ravel(), kind="stable")  # slots, expert by expert
         self._starts = np.concatenate([[0], np.bincount(slots.ravel()).cumsum()])
 
-    def level(self, counts: np.ndarray, cost: CostModel, turn: int) -> tuple[np.ndarray, float]:
-        """Quotas, and the seconds that they save over equal ones. `turn` rotates ties."""
+    def level(self, counts: np.ndarray, cost: CostModel, rotation: int) -> tuple[np.ndarray, float]:
+        """Quotas, and the seconds that they save over equal ones. `rotation` rotates ties."""
         overhead = cost.seconds_per_replica / cost.seconds_per_token
         layout = self._replicas, self._starts
-        quotas = _even_quotas(counts, *layout, turn)
-        saved = _level(quotas[:-1], counts[:-1], *layout, self._width, overhead, turn)
+        quotas = _even_quotas(counts, *layout, rotation)
+        saved = _level(quotas[:-1], counts[:-1], *layout, self._width, overhead, rotation)
         return quotas, saved * cost.seconds_per_token
 
     def share(self, quotas: np.ndarray, own: np.ndarray, rounding: float) -> np.ndarray:
@@ -59,22 +59,22 @@ def levelled_quotas(
     for slot, expert in enumerate(slots):
         replicas[starts[expert + 1]] = slot
         starts[expert + 1] += 1
-    turn = 0 * width  # a literal would make Numba compile the kernels again
-    quotas = _even_quotas(counts, replicas, starts[:-1], turn)
-    _level(quotas[:-1], counts[:-1], replicas, starts[:-1], width, overhead, turn)
+    rotation = 0 * width  # a literal would make Numba compile the kernels again
+    quotas = _even_quotas(counts, replicas, starts[:-1], rotation)
+    _level(quotas[:-1], counts[:-1], replicas, starts[:-1], width, overhead, rotation)
     return quotas
 
 
 @kernel
 def _even_quotas(
-    counts: np.ndarray, replicas: np.ndarray, starts: np.ndarray, turn: int
+    counts: np.ndarray, replicas: np.ndarray, starts: np.ndarray, rotation: int
 ) -> np.ndarray:
     quotas = np.zeros(len(replicas) + 1, np.int64)
     quotas[-1] = counts[-1]
     for expert in range(len(starts) - 1):
         n = starts[expert + 1] - starts[expert]
         for j in range(n):
-            quotas[replicas[starts[expert] + j]] = (counts[expert] + (j + turn) % n) // n
+            quotas[replicas[starts[expert] + j]] = (counts[expert] + (j + rotation) % n) // n
     return quotas
 
 
@@ -104,7 +104,7 @@ def _level(
     starts: np.ndarray,
     width: int,
     overhead: float,
-    turn: int,
+    rotation: int,
 ) -> float:
     """Even out the ranks' loads, one replicated expert at a time; returns the fall in the peak.
 
@@ -123,8 +123,8 @@ def _level(
             n = starts[expert + 1] - starts[expert]
             if n == 1 or count == 0:
                 continue
-            for j in range(n):  # insertion sort, lightest rank first; `turn` rotates ties
-                slot = replicas[starts[expert] + (j + turn) % n]
+            for j in range(n):  # insertion sort, lightest rank first; `rotation` rotates ties
+                slot = replicas[starts[expert] + (j + rotation) % n]
                 loads[slot // width] -= quotas[slot] + overhead * (quotas[slot] > 0)
                 quotas[slot], at = 0, j
                 while at > 0 and loads[mine[at - 1] // width] > loads[slot // width]:
