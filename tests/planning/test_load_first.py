@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 import moe_placement as mp
+from moe_placement.allocation import regularized_greedy_step
 from moe_placement.replay import replay
 from moe_placement.runtime.rebalance.planner import LiveController
 
@@ -114,3 +115,37 @@ def test_copies_chosen_for_a_levelled_split_cost_less_there_than_those_for_an_ev
             controller.learn(window)
             totals[is_levelled] += best_split_peak(slots, window[0])
     assert totals[True] < totals[False]
+
+
+def live_step(controller, slots, loads):
+    """As the runtime places one layer, and then learns."""
+    placed = controller.place(0, loads, slots, 0, is_levelled=False)
+    controller.learn(loads[None])
+    return slots if placed is None else placed
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_steps_of_the_proof_hold_as_served_live(seed):
+    """With a slot to a rank: the floors, three times the fractional latency, and the credit."""
+    rng = np.random.default_rng(seed)
+    experts = int(rng.integers(2, 24))
+    placement = mp.Placement.contiguous(1, experts, experts + int(rng.integers(1, 40)))
+    controller = LiveController(placement, mp.CostModel(1, 2), seed=seed, load_first=True)
+    floors, thresholds = placement.replica_counts()[0], np.random.default_rng(seed).random(experts)
+    x, credit = floors - 1.0, placement.slots.size
+    for _ in range(150):
+        loads = rng.exponential(10 ** rng.uniform(-2, 2), experts) ** 2
+        if seed % 2:  # an adversary asks for the expert with the fewest replicas
+            loads = 30.0 * (np.arange(experts) == placement.replica_counts()[0].argmin())
+        x = regularized_greedy_step(loads, x)
+        earlier, floors = floors, 1 + np.maximum(0, np.floor(x - thresholds))
+        before, placement = (
+            placement,
+            mp.Placement([live_step(controller, placement.slots[0], loads)]),
+        )
+        fractional = (loads / (1 + x)).max()
+        credit += np.maximum(floors - earlier, 0).sum() + fractional / 2
+        credit -= placement.copies_from(before)[0]
+        assert (placement.replica_counts()[0] >= floors).all()
+        assert placement.rank_loads(loads[None]).max() <= 3 * fractional * (1 + 1e-9)
+        assert credit >= -1e-6
