@@ -3,8 +3,8 @@
     torchrun --nproc-per-node 2 examples/cuda_graph.py     # balance the experts
     python examples/cuda_graph.py --watch                  # only count
 
-A replay runs no Python, so the script calls `after_replay()` after each one. This example has not
-been run: the same calls are tested on the CPU, with a recording of tensor operations as the graph.
+A replay runs no Python, so the script makes a call before each one and a call after it. This example
+has not been run: the same calls are tested on the CPU, with a recording of tensor operations.
 """
 
 from __future__ import annotations
@@ -65,10 +65,10 @@ def main() -> None:
     same = 0
     for step in range(REPLAYS):
         ids.copy_(torch.randint(6, ids.shape) + 100 * (step // 16))  # the same on every rank
+        handle.before_replay()  # <- the ranks meet, so none launches a graph that another will not
         graph.replay()
         handle.after_replay()  # <- counts the pass; experts move here, and the graph follows them
         same += torch.allclose(logits, untouched(**inputs).logits, atol=1e-3)
-    del graph  # NCCL cannot close a group while a graph holds its calls
     handle.detach()
     print(f"The untouched model's outputs in {same} of {REPLAYS} replays")
 

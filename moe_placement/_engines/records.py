@@ -8,8 +8,8 @@ from moe_placement._engines.facts import ModelFacts
 from moe_placement.cost import CostModel, seconds_of_slots
 from moe_placement.formats.run_log import EngineFigures, RunInfo
 from moe_placement.placement import Placement, held_in
-from moe_placement.runtime.records.load_window import LoadWindow
-from moe_placement.runtime.records.recorder import Recorder
+from moe_placement.records.load_window import LoadWindow
+from moe_placement.records.recorder import Recorder
 
 
 class EngineRecords:
@@ -43,7 +43,7 @@ class EngineRecords:
     def add(
         self, loads: np.ndarray, served_on: Placement, engine_map: np.ndarray, cost: CostModel
     ) -> None:
-        """Book `loads` [layers, experts], and the copies that led to the placement under them.
+        """Add `loads` [layers, experts], and the copies that led to the placement under them.
 
         In a trial that is the one we would have had, and `engine_map` [layers, slots] served.
         """
@@ -53,16 +53,17 @@ class EngineRecords:
         total = int(copies.sum())
         copied_bytes = total * self._facts.expert_bytes
         window.add_move(served_on, copies, copied_bytes, total * cost.seconds_per_copy, False)
-        window.passes, window.timings.timing = max(self._facts.passes, 1), "modelled"
+        window.add_pass("modelled", max(self._facts.passes, 1))
         window.add_counts(counts, counts)
-        record = window.record(self._recorder.errors.unrecorded)
+        record = window.record(self._recorder.errors.take())
         if self._is_trial:
             record["engine"] = self._engine_figures(counts, engine_map, cost)
-        self._recorder.add(record, counts, served_on, last=False)
+        self._recorder.add(record)
+        self._recorder.write(record, counts, served_on, last=False)
         window.next_window()
 
     def totals(self) -> dict[str, float]:
-        return self._recorder.totals(None)
+        return self._recorder.totals.as_dict()
 
     def note_error(self, message: str) -> None:
         self._recorder.errors.report(message, aloud=False)

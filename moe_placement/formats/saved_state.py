@@ -17,7 +17,8 @@ from moe_placement.formats.input_checks import check_version, parsing, reading
 from moe_placement.placement import Placement
 
 # Version 1 differs only in the default policy's arrays, which the policy upgrades as it loads them.
-_FORMAT, _VERSION = "moe-placement-state", 2
+# Version 2 lacks `window_passes`, for which its readers took `unplanned_passes`.
+_FORMAT, _VERSION = "moe-placement-state", 3
 _CONTROLLER = "controller."
 
 
@@ -32,6 +33,7 @@ class SavedState:
     recent_loads: np.ndarray  # [windows, layers, experts], to replan from on other ranks
     unplanned_loads: np.ndarray  # [layers, experts], counted but not yet seen by the controller
     unplanned_passes: int
+    window_passes: int  # in the open window, whether they were planned for or not
 
 
 def write_state(path: PathLike, state: SavedState) -> None:
@@ -44,6 +46,7 @@ def write_state(path: PathLike, state: SavedState) -> None:
         "cost": json.dumps(vars(state.cost)),
         "settings": json.dumps(state.settings),
         "unplanned_passes": str(state.unplanned_passes),
+        "window_passes": str(state.window_passes),
     }
     contiguous = {name: np.array(array, order="C") for name, array in arrays.items()}
     write_atomically(path, safetensors.numpy.save(contiguous, metadata))
@@ -73,4 +76,5 @@ def read_state(path: PathLike) -> SavedState:
                 checked_loads(recent, (len(recent), *shape), "recent_loads"),
                 checked_loads(arrays["unplanned_loads"], shape, "unplanned_loads"),
                 int(metadata["unplanned_passes"]),
+                int(metadata.get("window_passes", metadata["unplanned_passes"])),
             )

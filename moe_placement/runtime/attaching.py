@@ -17,16 +17,24 @@ from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import read_state
 from moe_placement.placement import Placement
 from moe_placement.policies import Policy
-from moe_placement.runtime.comm.opening import Devices, in_agreement, is_launched, open_world
+from moe_placement.runtime.comm.opening import (
+    Devices,
+    in_agreement,
+    is_launched,
+    membership,
+    open_world,
+)
 from moe_placement.runtime.comm.world import digest
+from moe_placement.runtime.coordinator.coordinator import Request, coordinator_of
+from moe_placement.runtime.coordinator.roll_call import Intent
 from moe_placement.runtime.model.discovery import Adapters, find_layers
 from moe_placement.runtime.model.modules import uncompiled
 from moe_placement.runtime.model.patches import require_unclaimed
 from moe_placement.runtime.model.snapshot import undone_on_error
 from moe_placement.runtime.model.surroundings import finish_decompressing
 from moe_placement.runtime.rebalance.first_placement import plan_start
-from moe_placement.runtime.rebalance.settings import Settings
 from moe_placement.runtime.serving import Runtime
+from moe_placement.runtime.settings import Settings
 from moe_placement.runtime.weights.admission import admit, require_one_sequence
 from moe_placement.runtime.weights.checkpoint import Checkpoint
 from moe_placement.runtime.weights.sharding import Ranks, settle_ranks
@@ -115,11 +123,11 @@ def attach(
     group, given["shared_batch"] = settle_ranks(model, layers, ranks, devices is not None)
     if devices is None and not is_launched():
         devices = _simulated_before(_state_to_resume(state, autosave))
-    world = open_world(
-        model, [layer.device for layer in layers], devices, group, seconds("timeout", timeout)
-    )
+    timeout, coordinator = seconds("timeout", timeout), coordinator_of(membership(devices, group))
 
-    with torch.no_grad(), contextlib.ExitStack() as on_error:
+    meeting = coordinator.step(Request(Intent.ATTACH))  # with models that already serve there
+    with meeting, torch.no_grad(), contextlib.ExitStack() as on_error:
+        world = open_world(model, [layer.device for layer in layers], devices, group, timeout)
         with in_agreement(world) as description:
             description |= Settings.resolve(given, None, world.size).as_json()
             description |= _describe_start(spare_slots, placement, state)
@@ -152,12 +160,11 @@ def attach(
             takeover.take(first, source)
             if source is not None:
                 source.finish()
-        planner = start.planner if start else None
-        parts = wire(model, takeover, world, settings, first, planner, saved, outputs)
+        parts = wire(model, takeover, world, coordinator, settings, first, start, saved, outputs)
+        runtime = Runtime(model, takeover, coordinator, *parts)
     if world.leads:
         logger.info("serving %r on %s devices, policy %s", first, world.kind, settings.policy_name)
-    lends = world.device.type == "cpu" if lend is None else lend
-    return Runtime(model, takeover, world, *parts, lends and not settings.shared_batch)
+    return runtime
 
 
 def _state_to_resume(state: PathLike | None, autosave: PathLike | None) -> PathLike | None:

@@ -9,7 +9,7 @@ from typing import Any
 
 
 class Pausable(ABC):
-    """`lock` is held during each pass, so a pause never begins or ends inside one."""
+    """`lock` is held while a pause begins or ends."""
 
     def __init__(self, lock: contextlib.AbstractContextManager[Any]) -> None:
         self._lock, self._pauses = lock, 0

@@ -20,9 +20,11 @@ from torch import Tensor, nn
 from moe_placement._checks import whole_number
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.trace_files.native import TraceWriter
-from moe_placement.runtime.comm.timing import is_capturing
-from moe_placement.runtime.dispatch.padding import Padding, PaddingReader
-from moe_placement.runtime.dispatch.windowed_load import WindowedLoad
+from moe_placement.records.errors import ErrorLog
+from moe_placement.records.silence import SilenceCheck
+from moe_placement.runtime.device.timing import is_capturing
+from moe_placement.runtime.load.padding import Padding, PaddingReader
+from moe_placement.runtime.load.windowed_load import WindowedLoad
 from moe_placement.runtime.model.continuous_batching import follow_continuous_batching
 from moe_placement.runtime.model.discovery import Adapters, find_layers, layer_numbers
 from moe_placement.runtime.model.entry_points import entry_points
@@ -30,8 +32,6 @@ from moe_placement.runtime.model.modules import uncompiled
 from moe_placement.runtime.model.patches import Patches, require_unclaimed
 from moe_placement.runtime.model.surroundings import finish_decompressing
 from moe_placement.runtime.pausing import Pausable
-from moe_placement.runtime.records.recorder import ErrorLog
-from moe_placement.runtime.records.silence import SilenceCheck
 
 _watchers: weakref.WeakValueDictionary[int, Watcher] = weakref.WeakValueDictionary()
 _handles = itertools.count()
@@ -68,7 +68,7 @@ class Watcher(Pausable):
         # The open window's passes that Python saw. Once a pass has been captured in a graph, the
         # device may have seen more.
         self._passes, self._was_captured = 0, False
-        self._place_tallies()
+        self._place_counters()
         self._handle = next(_handles)
         _watchers[self._handle] = self
 
@@ -89,7 +89,10 @@ class Watcher(Pausable):
         """Tokens so far, int64 [layers, experts]. Reading it waits for the device."""
         with self._lock:
             self._read_windows()
-            return self._read_counts + sum(tally.open_counts() for tally in self._tallies)
+            return self._read_counts + sum(counter.open_counts() for counter in self._counters)
+
+    def before_replay(self) -> None:
+        """Does nothing, since ranks that only count need not meet. A script may serve both ways."""
 
     def after_replay(self) -> None:
         """Call this after each replay of a CUDA graph in which you captured a forward pass.
@@ -108,28 +111,28 @@ class Watcher(Pausable):
                 self._writer.close()
                 self._writer = None
 
-    def _place_tallies(self) -> None:
-        """One tally for each device that holds layers. Each leaves the others' layers at zero."""
+    def _place_counters(self) -> None:
+        """One counter for each device that holds layers. Each leaves the others' layers at zero."""
         self._devices = [layer.device for layer in self._layers]
         shape = self._read_counts.shape
-        room = WindowedLoad.room_for(*shape)
+        capacity = WindowedLoad.capacity_for(*shape)
         by_device = {
-            device: WindowedLoad(*shape, self._interval, room, _real(device))
+            device: WindowedLoad(*shape, self._interval, capacity, _real(device))
             for device in dict.fromkeys(self._devices)
         }
-        self._tallies = list(by_device.values())
-        self._tally_of = [by_device[device] for device in self._devices]
+        self._counters = list(by_device.values())
+        self._counter_of = [by_device[device] for device in self._devices]
         self._set_counting(self._pauses == 0)
 
     def _follow_model(self) -> None:
         with self._lock:
             if [layer.device for layer in self._layers] != self._devices:
                 self._read_windows(last=True)
-                self._place_tallies()
+                self._place_counters()
 
     def _set_counting(self, counting: bool) -> None:
-        for tally in self._tallies:
-            tally.set_counting(counting)
+        for counter in self._counters:
+            counter.set_counting(counting)
 
     def _run_pass(
         self,
@@ -147,11 +150,11 @@ class Watcher(Pausable):
                 output = forward(*args, **kwargs)
             finally:
                 self._in_pass, self._padding = False, None
-            for tally in self._tallies:
-                tally.end_pass()
+            for counter in self._counters:
+                counter.end_pass()
             if compiling:
                 _end_compiled_pass(
-                    [tensor for t in self._tallies for tensor in t.state], self._handle
+                    [tensor for t in self._counters for tensor in t.state], self._handle
                 )
             else:
                 self._end_pass()
@@ -159,7 +162,7 @@ class Watcher(Pausable):
 
     def _count(self, layer: int, ids: Tensor, weights: Tensor) -> None:
         if self._in_pass:
-            self._tally_of[layer].count(layer, ids, weights, self._padding)
+            self._counter_of[layer].count(layer, ids, weights, self._padding)
         elif not torch.compiler.is_compiling() and self._pauses == 0:
             self._silence.note_call_outside_a_pass(layer)
 
@@ -175,10 +178,10 @@ class Watcher(Pausable):
             self._read_windows(state=state)
 
     def _read_windows(self, last: bool = False, state: list[Tensor] | None = None) -> None:
-        """`state` stands in for the tallies' tensors inside a graph, which may work on copies."""
+        """`state` stands in for the counters' tensors inside a graph, which may work on copies."""
         results = [
-            tally.read(state[3 * index : 3 * index + 3] if state else tally.state, last=last)
-            for index, tally in enumerate(self._tallies)
+            counter.read(state[3 * index : 3 * index + 3] if state else counter.state, last=last)
+            for index, counter in enumerate(self._counters)
         ]
         self._passes = results[0][1]
         for window in np.sum([windows for windows, _ in results], axis=0):

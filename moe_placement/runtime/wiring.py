@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import os
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from torch import nn
@@ -15,26 +14,31 @@ from moe_placement.formats.run_log import RunInfo
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.levelling import compile_levelling
 from moe_placement.placement import Placement
+from moe_placement.records.load_window import LoadWindow
+from moe_placement.records.recorder import Recorder
 from moe_placement.runtime.comm.opening import in_agreement
 from moe_placement.runtime.comm.process_world import ProcessWorld
 from moe_placement.runtime.comm.world import World
-from moe_placement.runtime.dispatch.all_reduce import AllReduceDispatcher
-from moe_placement.runtime.dispatch.all_to_all import AllToAllDispatcher
-from moe_placement.runtime.dispatch.dispatch import Dispatcher
-from moe_placement.runtime.dispatch.expert_load import ExpertLoad
-from moe_placement.runtime.dispatch.routes import Routes
+from moe_placement.runtime.coordinator.coordinator import Coordinator
+from moe_placement.runtime.coordinator.own_pass import OwnPass
+from moe_placement.runtime.coordinator.shared_pass import SharedPass
+from moe_placement.runtime.dispatch.metadata import DispatchMetadata
+from moe_placement.runtime.dispatch.replica_choice import ReplicaChoice
+from moe_placement.runtime.expert_map import ExpertMap
+from moe_placement.runtime.forward_pass import ForwardPass
+from moe_placement.runtime.load.expert_load import ExpertLoad
 from moe_placement.runtime.model.discovery import layer_numbers
+from moe_placement.runtime.moe_layer import MoeLayers, OwnBatchLayers, Parts, SharedBatchLayers
+from moe_placement.runtime.rebalance.autosave import Autosave
 from moe_placement.runtime.rebalance.cost_fit import CostFit, time_copy, time_experts
-from moe_placement.runtime.rebalance.passes import Passes
-from moe_placement.runtime.rebalance.planner import Planner
-from moe_placement.runtime.rebalance.rebalancer import Rebalancer
-from moe_placement.runtime.rebalance.settings import Settings
-from moe_placement.runtime.records.autosave import Autosave
-from moe_placement.runtime.records.load_window import LoadWindow
-from moe_placement.runtime.records.recorder import Recorder
+from moe_placement.runtime.rebalance.first_placement import Start
+from moe_placement.runtime.rebalance.ledger import Ledger
+from moe_placement.runtime.rebalance.rebalancer import Leader, Rebalancer
+from moe_placement.runtime.rebalance.transfers import Transfers
+from moe_placement.runtime.settings import Settings
+from moe_placement.runtime.weights.mover import Mover
 from moe_placement.runtime.weights.probe import find_row_format
 from moe_placement.runtime.weights.takeover import Takeover
-from moe_placement.runtime.weights.transfer import Mover
 
 
 class Outputs(NamedTuple):
@@ -53,7 +57,7 @@ class Outputs(NamedTuple):
         if len(set(paths)) < len(paths):
             raise ValueError("log, trace and autosave must be different files")
         if metrics:
-            from moe_placement.runtime.records.metrics import check_registry
+            from moe_placement.records.metrics import check_registry
 
             check_registry(metrics)
         return cls(log, trace, metrics, autosave)
@@ -63,28 +67,71 @@ def wire(
     model: nn.Module,
     takeover: Takeover,
     world: World,
+    coordinator: Coordinator,
     settings: Settings,
     placement: Placement,
-    planner: Planner | None,
+    start: Start | None,
     saved: SavedState | None,
     outputs: Outputs,
-) -> tuple[Rebalancer, Passes]:
-    """Every rank calls this. `planner` and `saved` are the leading rank's alone."""
-    node = settings.ranks_per_node or world.size
-    mover = Mover(world, takeover.shards, settings.staging_bytes, settings.verify, node)
+) -> tuple[ForwardPass, Rebalancer]:
+    """Every rank calls this. `start` and `saved` are the leading rank's alone."""
     with in_agreement(world):  # ranks take unequally long over this, and may fail alone
         if placement.slots[0].size > placement.num_experts and settings.split != "even":
             compile_levelling()
         samples = _time_experts(model, takeover) if settings.cost is None else np.zeros((0, 3))
     world.start_serving()
+    target, passes = world.share(start and (start.target.slots.tolist(), start.window_passes))
+
+    agreement: OwnPass | SharedPass = SharedPass(world)
+    first_rotation = 0
+    if isinstance(world, ProcessWorld) and not settings.shared_batch:
+        metadata = DispatchMetadata(world, placement.slots_per_rank)
+        agreement = OwnPass(world, metadata, coordinator.answer_summons)
+        first_rotation = world.rank  # each rank deals its odd tokens to another replica first
+    expert_map = ExpertMap(placement, Placement(target), world.device, first_rotation)
+    node = settings.ranks_per_node or world.size
+    mover = Mover(world, takeover.shards, settings.staging_bytes, settings.verify, node)
+    transfers = Transfers(world, agreement, expert_map, mover)
+
     fit, cost = None, settings.cost
     if cost is None:
-        fit = CostFit(samples, *_time_copies(mover, placement, node))
+        fit = CostFit(samples, *_time_copies(transfers, placement, node))
         same_ranks = saved is not None and saved.placement.num_ranks == world.size
         cost = saved.cost if saved and same_ranks else fit.cost()
-    window = LoadWindow(placement, CostModel(**world.share(vars(cost))))
-    dispatcher = _dispatcher(takeover, world, settings, window)
+    cost = CostModel(**world.share(vars(cost)))
+    choice = ReplicaChoice(expert_map, cost, settings.split, settings.load_first)
 
+    recorder = _recorder(model, takeover, world, settings, placement, outputs)
+    load = ExpertLoad(
+        placement.num_layers, placement.num_experts, world.device, settings.skip_padding
+    )
+    ledger, leader = Ledger(world, LoadWindow(placement, cost), load, recorder), Leader()
+    if start is not None:
+        path, seconds = outputs.autosave, settings.autosave_seconds
+        autosave = None if path is None else Autosave(path, seconds, recorder.errors)
+        leader = Leader(start.planner, fit, autosave)
+    rebalancer = Rebalancer(
+        settings, world, agreement, expert_map, choice, transfers, ledger, leader, passes
+    )
+
+    parts = Parts(takeover.shards, load, expert_map, choice, rebalancer)
+    layers: MoeLayers
+    if isinstance(agreement, OwnPass):
+        layers = OwnBatchLayers(cast(ProcessWorld, world), parts, agreement, metadata)
+    else:
+        layers = SharedBatchLayers(world, parts, agreement)
+    forward = ForwardPass(model, world, settings, coordinator, layers, rebalancer, recorder.silence)
+    return forward, rebalancer
+
+
+def _recorder(
+    model: nn.Module,
+    takeover: Takeover,
+    world: World,
+    settings: Settings,
+    placement: Placement,
+    outputs: Outputs,
+) -> Recorder:
     run: RunInfo = {
         "policy": settings.policy_name,
         "interval": int(settings.interval),
@@ -95,40 +142,13 @@ def wire(
         "slots": placement.slots.tolist(),
         "model": getattr(model, "name_or_path", None) or type(model).__name__,
     }
-    log, trace, registry, state_file = outputs if world.leads else Outputs()
+    log, trace, registry, _ = outputs if world.leads else Outputs()
     metrics = None
     if registry:
-        from moe_placement.runtime.records.metrics import Metrics
+        from moe_placement.records.metrics import Metrics
 
         metrics = Metrics(registry, type(model).__name__, run["layer_ids"])
-    recorder = Recorder(run, log, trace, metrics)
-
-    autosave = None
-    if state_file is not None:
-        autosave = Autosave(state_file, settings.autosave_seconds, recorder.errors)
-
-    leaders_fit = fit if world.leads else None
-    balancer = Rebalancer(
-        settings, world, window, dispatcher.routes, mover, recorder, planner, leaders_fit, autosave
-    )
-    progress = planner and (planner.controller.placement.slots.tolist(), planner.backlog_passes)
-    target, passes = world.share(progress)
-    balancer.resume(Placement(target), passes)
-    return balancer, Passes(model, world, dispatcher, balancer, recorder.silence)
-
-
-def _dispatcher(
-    takeover: Takeover, world: World, settings: Settings, window: LoadWindow
-) -> Dispatcher:
-    first = window.placement
-    tally = ExpertLoad(first.num_layers, first.num_experts, world.device, settings.skip_padding)
-    routes = functools.partial(
-        Routes, takeover.shards, first, tally, window.cost, settings.split, settings.load_first
-    )
-    if isinstance(world, ProcessWorld) and not settings.shared_batch:
-        # Each rank begins its rounds of an expert's replicas at a different one.
-        return AllToAllDispatcher(world, routes(first_turn=world.rank))
-    return AllReduceDispatcher(world, routes(first_turn=0))
+    return Recorder(run, log, trace, metrics)
 
 
 def _time_experts(model: nn.Module, takeover: Takeover) -> np.ndarray:
@@ -136,9 +156,11 @@ def _time_experts(model: nn.Module, takeover: Takeover) -> np.ndarray:
     return time_experts(shard, find_row_format(takeover.layers[0], shard, model))
 
 
-def _time_copies(mover: Mover, placement: Placement, node: int) -> tuple[float, float | None]:
+def _time_copies(
+    transfers: Transfers, placement: Placement, node: int
+) -> tuple[float, float | None]:
     """Seconds for a copy within a node, and how many times that one between nodes takes."""
-    near = time_copy(mover, placement, 1)
+    near = time_copy(transfers, placement, 1)
     if node >= placement.num_ranks:
         return near, None
-    return near, max(1, time_copy(mover, placement, node) / near)
+    return near, max(1, time_copy(transfers, placement, node) / near)

@@ -141,6 +141,13 @@ def compiled_generation(rank, entry):
     counters = torch._dynamo.utils.counters
     assert counters["stats"]["unique_graphs"] in (1, 2, 3)
     assert counters["inductor"]["cudagraph_skips"] == 0
+    end_while_graphs_live(handle, rank)
+
+
+def end_while_graphs_live(handle, rank):
+    handle.detach()
+    if rank is not None:
+        torch.distributed.destroy_process_group()
 
 
 def attach_shared(model, rank):
@@ -175,10 +182,12 @@ def captured(rank):
         logits = model(*inputs, use_cache=False).logits
     for seed in moves(runtime):
         ids.copy_(models.prompts(seed, length=1))
+        runtime.before_replay()
         graph.replay()
         runtime.after_replay()
         torch.testing.assert_close(logits, reference(*inputs).logits, atol=1e-3, rtol=0)
     assert runtime.summary()["tokens"] == 3 * 2 * 8 * 3
+    end_while_graphs_live(runtime, rank)
 
 
 @gpus(1)

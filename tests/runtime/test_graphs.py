@@ -138,7 +138,7 @@ def logits_of(model):
 
 
 @torch.no_grad()
-def replaying(rank, folder):
+def replaying(rank, folder, meets):
     model, reference = graphable_pair()
     runtime = attach(model, rank, folder)
     watcher = mp.watch(reference, None if rank else folder / "expected", interval=2)
@@ -147,19 +147,22 @@ def replaying(rank, folder):
         runtime.after_replay()  # this recording, unlike CUDA's, has run the pass
     for topic in range(8):
         ids = models.prompts(topic=topic // 4)
+        if meets:
+            runtime.before_replay()
         torch.testing.assert_close(replay(ids), logits_of(reference)(ids), atol=1e-5, rtol=0)
         runtime.after_replay()
     assert runtime.summary()["copies"] > 0
     runtime.detach()
     watcher.detach()
     if not rank:
-        assert_counted_alike(folder, "replays")
+        assert_counted_alike(folder, "passes" if meets else "replays")
 
 
-def test_replays_are_counted_and_follow_moves(tmp_path):
+@pytest.mark.parametrize("meets", [True, False])
+def test_replays_are_counted_and_follow_moves(meets, tmp_path):
     (tmp_path / "simulated").mkdir()
-    replaying(None, tmp_path / "simulated")
-    on_ranks(2, replaying, tmp_path)
+    replaying(None, tmp_path / "simulated", meets)
+    on_ranks(2, replaying, tmp_path, meets)
 
 
 @pytest.mark.parametrize("tells", [True, False])

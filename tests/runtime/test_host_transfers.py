@@ -37,7 +37,7 @@ def added_transfers(rank, shared):
 
 
 @pytest.mark.parametrize("shared", [False, True])
-def test_a_small_batch_has_no_transfer_in_a_layer_but_the_header_of_own_batches(shared):
+def test_a_small_batch_has_no_transfer_in_a_layer_but_the_metadata_of_own_batches(shared):
     on_ranks(2, added_transfers, shared)
 
 
@@ -90,7 +90,7 @@ def traffic(rank, shared):
     models.assert_same_rows(model, reference, inputs)
     made = {name: len(each) for name, each in calls.items()}
     if shared:
-        assert made == {"all_reduce": 3, "all_to_all_single": 2}
+        assert made == {"all_reduce": 3, "all_to_all_single": 3}
         assert [pairs for _, pairs in work] == [2 * tokens * rank] * 3
     else:
         assert made == {"all_to_all_single": 3 * 3 + 3}
@@ -100,7 +100,7 @@ def traffic(rank, shared):
     models.assert_same_rows(model, reference, models.batch(30))
     calls.clear()
     models.assert_same_rows(model, reference, models.batch(4))
-    assert len(calls["all_to_all_single"]) == (3 + 2 if shared else 2 * 3 + 4)
+    assert len(calls["all_to_all_single"]) == (3 + 3 if shared else 2 * 3 + 4)
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -120,7 +120,7 @@ def one_rank_of_many(ranks, slots):
 
 
 @pytest.mark.parametrize(("ranks", "slots"), [(32, 9), (320, 1)])
-def test_headers_grow_with_the_slots_not_with_ranks_times_experts(ranks, slots):
+def test_metadata_grows_with_the_slots_not_with_ranks_times_experts(ranks, slots):
     process = start(one_rank_of_many, ranks, slots)
     process.join()
     assert process.exitcode == 0

@@ -15,7 +15,7 @@ import torch
 import moe_placement as mp
 from moe_placement.formats import write_placement
 from moe_placement.runtime.model.storage import ExpertStorage
-from moe_placement.runtime.weights.transfer import Mover, _best_source
+from moe_placement.runtime.weights.mover import Mover, _best_source
 from support import faults, models
 from support.placements import random_placement
 
@@ -49,7 +49,7 @@ def test_swaps_and_cycles_through_the_smallest_staging(experts, ranks, monkeypat
         assert runtime.summary()["copies"] - copies == runtime.placement.copies_from(before).sum()
         models.assert_same_rows(model, reference, models.batch(600, experts=experts))
     assert addresses == [tensor.data_ptr() for tensor in slot_tensors(runtime)]
-    assert {len(buffer) for buffer in runtime._balancer.holdings.mover._staging.values()} == {
+    assert {len(buffer) for buffer in runtime._rebalancer._transfers.mover._staging.values()} == {
         4 * (144 + 1)
     }
 
@@ -143,7 +143,7 @@ def test_serving_does_not_wait_for_a_stuck_policy(monkeypatch):
     assert "has not answered" in runtime.summary()["last_error"]
     release.set()
     for _ in range(2):
-        assert runtime._balancer._planner.wait(30)
+        assert runtime._rebalancer._planner.wait(30)
         model(*models.batch(4))
     assert passes[:2] == [2, 6]  # no window was lost
 

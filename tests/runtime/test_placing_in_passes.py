@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import moe_placement as mp
+from moe_placement.formats.saved_state import read_state
 from moe_placement.policies.load_first import GuardedLoadFirst
 from support import device, faults, models
 from support.processes import everyone, on_ranks
@@ -139,7 +140,7 @@ def test_small_batches_need_no_transfer_and_are_planned_afterwards():
     assert counts[0] == counts[1]
 
 
-def test_large_and_small_batches_are_each_learned_once():
+def test_large_and_small_batches_are_each_learned_once(tmp_path):
     model, reference = models.routed_pair()
     runtime = mp.attach(model, devices=4, spare_slots=4, cost=COST, interval=3, load_first=True)
     for step in range(10):
@@ -148,7 +149,8 @@ def test_large_and_small_batches_are_each_learned_once():
         before = runtime.placement
         models.assert_same_rows(model, reference, burst(1, 0, {}))
         assert runtime.placement == before
-    state = runtime._balancer.state()
+    runtime.save(tmp_path / "state")
+    state = read_state(tmp_path / "state")
     assert state.controller["policy.forecast.windows"].tolist() == [4 + 3] * 2
     assert state.unplanned_loads.sum() == state.unplanned_passes == 0
 

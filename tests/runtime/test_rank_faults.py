@@ -6,7 +6,6 @@ import time
 
 import numpy as np
 import pytest
-import torch
 import torch.distributed as dist
 
 import moe_placement as mp
@@ -130,8 +129,10 @@ def disagreeing(rank):
     runtime = mp.attach(model)
     with pytest.raises(RuntimeError, match="different placements"):
         runtime.apply(random_placement(runtime.placement, np.random.default_rng(rank)))
-    with pytest.raises(RuntimeError, match="different MoE layers"):
-        model.layers[rank](*models.batch(3), torch.ones(3, 2))
+    with pytest.raises(ValueError if rank else RuntimeError, match=r"num_ranks|rank 1 failed"):
+        runtime.apply(mp.Placement.contiguous(2, 8, 2 + rank))
+    with pytest.raises(RuntimeError, match="rank 0 is at APPLY of model 0 and rank 1 at DETACH"):
+        runtime.detach() if rank else runtime.apply(runtime.placement)
     models.assert_same_rows(model, reference, models.batch(30, rank))
 
 

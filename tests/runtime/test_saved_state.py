@@ -71,7 +71,7 @@ def test_unsuitable_files_are_refused_by_name(tmp_path):
     content = path.read_bytes()
     for damaged, cause in (
         (content[:-9], "truncated"),
-        (content.replace(b'"version":"2"', b'"version":"7"'), "version '7'"),
+        (content.replace(b'"version":"3"', b'"version":"7"'), "version '7'"),
         (content.replace(b"policy.credit", b"policy.debits"), "credit"),
         (safetensors.numpy.save({"loads": np.ones(3)}), "not a file written by runtime.save"),
     ):

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import moe_placement as mp
 from moe_placement.levelling import Leveller
-from moe_placement.runtime.dispatch.layer_map import LayerMap, describe
+from moe_placement.runtime.expert_map import LayerMap, describe
 from support.placements import random_placement
 
 PER_TOKEN = mp.CostModel(1, 1)

@@ -4,6 +4,7 @@ import atexit
 import json
 import os
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -14,6 +15,7 @@ import torch.distributed as dist
 from torch.distributed import destroy_process_group
 
 import moe_placement as mp
+from moe_placement.runtime.coordinator import script_end
 from support import models
 from support.processes import everyone, on_ranks
 from support.scripts import until
@@ -41,7 +43,7 @@ def test_ranks_that_finish_early_lend_until_the_last_has(how, tmp_path):
     assert not any(record["errors"] for record in records)
 
 
-def failing_script(rank, how):
+def failing_script(rank):
     model = models.Routed()
     mp.attach(model, cost=models.COST)
     if rank == 0:
@@ -50,17 +52,42 @@ def failing_script(rank, how):
         with pytest.raises(RuntimeError, match="lost contact"):
             model(*models.batch(5))
         return
-    if how == "raises":
-        sys.last_value = ValueError()  # what Python leaves of an uncaught exception
-    else:
-        with pytest.raises(SystemExit):
-            sys.exit(3)
+    sys.last_value = ValueError()  # what Python leaves of an uncaught exception
     atexit._run_exitfuncs()
 
 
-@pytest.mark.parametrize("how", ["raises", "exits with a status"])
-def test_a_script_that_fails_does_not_linger(how):
-    on_ranks(2, failing_script, how, seconds=30)
+def test_a_script_that_fails_does_not_linger():
+    on_ranks(2, failing_script, seconds=30)
+
+
+CAUGHT = "try: {}\nexcept SystemExit as error: error.code\n"
+
+
+@pytest.mark.parametrize(
+    ("ending", "is_clean", "status"),
+    [
+        ("sys.exit(0)", True, 0),
+        ("sys.exit(3)", False, 3),
+        ("sys.exit('why')", False, 1),
+        ("1 / 0", False, 1),
+        (CAUGHT.format("argparse.ArgumentParser().parse_args(['--mistyped'])"), True, 0),
+        (CAUGHT.format("sys.exit(0)") + "sys.exit(2)", False, 2),
+        ("try: sys.exit(4)\nfinally: pass", False, 4),
+        ("code.InteractiveConsole().runsource('1 / 0')", True, 0),
+        ("threading.Thread(target=sys.exit, args=[1]).start()", True, 0),
+    ],
+)
+def test_only_what_ends_the_script_decides_whether_it_failed(ending, is_clean, status):
+    script = (
+        "import argparse, code, runpy, sys, threading, types\n"
+        # Importing torch would take most of this test's time.
+        "torch = sys.modules['torch'] = sys.modules['torch.distributed'] = types.ModuleType('')\n"
+        "torch.distributed = torch.ProcessGroup = torch\n"
+        f"module = runpy.run_path({script_end.__file__!r})\n"
+        f"module['at_script_end'](print, None)\n{ending}\n"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.stdout, done.returncode) == (f"{is_clean}\n", status), done.stderr
 
 
 def quiet_spell(rank, options):
@@ -102,7 +129,7 @@ def one_busy_rank(rank):
             ids = models.prompts(rank, topic=rank)
             models.assert_same_generation(model, reference, ids, tokens=5 + 4 * rank)
         else:
-            runtime.summary()  # which takes turns with the lending
+            runtime.summary()  # while this rank lends
         dist.barrier()
     runtime.detach()
     (summary,) = {(s["tokens"], s["errors"], s["copies"] > 0) for s in everyone(runtime.summary())}
@@ -153,7 +180,7 @@ def frozen_while_idle(rank):
         with pytest.raises(RuntimeError, match="lost contact"):
             runtime.drain()
     else:
-        until(lambda: runtime._world.is_broken, 20)  # without any call of the script's
+        until(lambda: runtime._coordinator.why_finished, 20)  # without any call of the script's
         os.kill(frozen, signal.SIGKILL)
 
 

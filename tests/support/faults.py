@@ -8,7 +8,7 @@ import torch
 
 from moe_placement.runtime.comm.process_world import ProcessWorld
 from moe_placement.runtime.comm.world import World
-from moe_placement.runtime.weights.transfer import Mover
+from moe_placement.runtime.weights.mover import Mover
 
 STAGES = ["staging", "before sending", "after sending", "corruption", "commit"]
 

@@ -9,11 +9,11 @@ import transformers
 from torch import nn
 
 import moe_placement as mp
-from moe_placement.runtime.rebalance import planner, rebalancer
+from moe_placement.runtime.rebalance import rebalancer
 from support.placements import random_placement
 
 # So that no plan lands late because the machine is busy. Tests of slow policies lower it again.
-rebalancer._PLAN_PATIENCE = planner._PLACING_PATIENCE = 30
+rebalancer._PLAN_PATIENCE = rebalancer._PLACING_PATIENCE = rebalancer._SAVING_PATIENCE = 30
 
 COST = mp.CostModel(seconds_per_token=1e-5, seconds_per_copy=1e-5)
 VOCABULARY = 96

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 from collections.abc import Iterator
 from datetime import timedelta
+from typing import Any, cast
 
 import torch
 import torch.distributed as dist
@@ -13,6 +15,18 @@ from moe_placement.runtime.comm.restarts import store_outlives_processes, unused
 
 # Ranks finish loading a large checkpoint far apart. transformers allows them as long.
 SETUP_SECONDS = 2 * 3600.0
+
+
+class _KeptGroup:
+    """Takes a kept group's place among those that `destroy_process_group` goes through."""
+
+    def shutdown(self) -> None:
+        pass
+
+    abort = shutdown
+
+    def _get_backend(self, device: torch.device) -> None:
+        raise RuntimeError("it has none")  # as PyTorch before 2.7 expects of a group without
 
 
 class Groups:
@@ -39,12 +53,26 @@ class Groups:
         self._latest_on_host = self._new(self._host_backend, torch.device("cpu"), timeout)
         return self._latest_on_host
 
+    def for_roll_calls(self, timeout: float) -> dist.ProcessGroup:
+        """Like `on_host`, but nothing else is ever sent over it."""
+        return self._new(self._host_backend, torch.device("cpu"), timeout)
+
     def on_device(self, timeout: float) -> dist.ProcessGroup:
         return self._new(self._device_backend, self._device, timeout)
 
+    def keep_for_ever(self, group: dist.ProcessGroup) -> None:
+        """Keep `group` from being ended by anyone: by `end`, by the script, or as Python exits.
+
+        Ending an NCCL group waits until no graph holds its calls, and inductor never lets go.
+        """
+        names = dist.distributed_c10d._world.pg_names
+        if group in names:  # the stand-in keeps the count, by which PyTorch names later groups
+            names[cast(Any, _KeptGroup())] = names.pop(group)
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(group))
+
     def end(self, group: dist.ProcessGroup, *, broken: bool = False) -> None:
         """Free what `group` holds, which under NCCL includes device memory."""
-        if group not in dist.distributed_c10d._world.pg_names:  # the script has destroyed them all
+        if group not in dist.distributed_c10d._world.pg_names:  # it is kept, or already destroyed
             return
         if broken and hasattr(group, "abort"):  # an orderly end would wait for unmatched sends
             group.abort()

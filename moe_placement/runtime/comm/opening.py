@@ -17,7 +17,7 @@ from torch import nn
 
 from moe_placement._checks import whole_number
 from moe_placement.runtime.comm.groups import SETUP_SECONDS
-from moe_placement.runtime.comm.process_world import ProcessWorld
+from moe_placement.runtime.comm.process_world import Membership, ProcessWorld
 from moe_placement.runtime.comm.restarts import store_outlives_processes, unused_part_of
 from moe_placement.runtime.comm.world import RankError, World
 
@@ -29,6 +29,14 @@ Devices = int | Sequence[str | torch.device] | None
 def is_launched() -> bool:
     """Whether this is one of several processes, as under torchrun."""
     return dist.is_initialized() or {"RANK", "WORLD_SIZE", "MASTER_PORT"} <= os.environ.keys()
+
+
+def membership(devices: Devices, group: Any) -> Membership | None:
+    """Of the process group that `open_world` would serve in, if that exists already."""
+    if devices is not None or not dist.is_initialized() or dist.get_rank(group) < 0:
+        return None
+    members = dist.get_process_group_ranks(group or dist.group.WORLD)
+    return Membership(tuple(sorted(members)), dist.get_rank())
 
 
 def open_world(

@@ -1,7 +1,8 @@
 """One process per rank. All communication is here, for gloo and NCCL alike.
 
 | group   | tensors on | carries                                                          |
-| control | the host   | roll calls, plans and timings                                    |
+| roll    | the host   | roll calls, for all the models that these ranks serve            |
+| control | the host   | one model's votes, plans and timings                             |
 | tokens  | the device | a pass's rows. Captured graphs hold it, so it is never replaced  |
 | weights | the device | experts. It is replaced if a transfer breaks it                  |
 """
@@ -10,31 +11,70 @@ from __future__ import annotations
 
 import json
 import socket
-import threading
-import time
+from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from moe_placement.runtime.comm import roll_call
 from moe_placement.runtime.comm.groups import SETUP_SECONDS, Groups
-from moe_placement.runtime.comm.timing import on_device
-from moe_placement.runtime.comm.world import Message, RankError, Step, World
+from moe_placement.runtime.comm.threads import start_or_run
+from moe_placement.runtime.comm.world import POLL_COLUMNS, Message, RankError, World
+from moe_placement.runtime.device.timing import finishes_within, on_device, unrecorded
 
 _SHORT_MESSAGE, _SHORT_REDUCTION = 4096, 2**19  # bytes
 _FEW_RANKS = 8
+# NCCL can hang on large batches of sends, so a rank has this many experts under way in each
+# direction, at most.
+MOST_IN_FLIGHT = 16
+
+
+class Membership(NamedTuple):
+    """Names a process group by its processes, so that two groups of the same ones are alike."""
+
+    members: tuple[int, ...]  # global ranks
+    own: int
+
+
+class _Rows:
+    """Each array shares its memory with a tensor, so that an exchange allocates nothing."""
+
+    def __init__(self, ranks: int) -> None:
+        self._sent, self._received = np.zeros((2, ranks, POLL_COLUMNS), dtype=np.int64)
+        self._tensors = torch.from_numpy(self._received), torch.from_numpy(self._sent)
+
+    def exchange(self, row: Sequence[int], group: dist.ProcessGroup) -> list[list[int]]:
+        self._sent[:, : len(row)] = row
+        dist.all_to_all_single(*self._tensors, group=group)
+        return self._received[:, : len(row)].tolist()
+
+
+class RollGroup:
+    """Carries roll calls. It outlives the model that it was made with, if others remain."""
+
+    def __init__(self, groups: Groups, rank: int, timeout: float) -> None:
+        self.rank, self._groups, self._timeout = rank, groups, timeout
+        self._group, self._rows = groups.for_roll_calls(timeout), _Rows(len(groups.members))
+
+    def exchange(self, row: Sequence[int]) -> list[list[int]]:
+        try:
+            with unrecorded():
+                return self._rows.exchange(row, self._group)
+        except RuntimeError as error:
+            raise RankError(_lost_contact(self.rank, self._timeout)) from error
+
+    def uses(self, group: Any) -> bool:
+        return group is self._group
+
+    def close(self) -> None:
+        self._groups.end(self._group)
 
 
 class ProcessWorld(World):
-    """Until `start_serving`, ranks wait for each other as long as loading a model may take.
-
-    Attributes:
-        has_been_lent: whether any rank's standby thread has ever lent its experts.
-    """
+    """Until `start_serving`, ranks wait for each other as long as loading a model may take."""
 
     def __init__(
         self, group: dist.ProcessGroup | None, device: torch.device, timeout: float
@@ -43,10 +83,8 @@ class ProcessWorld(World):
         self.rank = groups.members.index(dist.get_rank())
         super().__init__("distributed", len(groups.members), {self.rank: device})
         self.timeout, self._patience = timeout, max(timeout, SETUP_SECONDS)
-        # Each array shares its memory with a tensor, so that a message allocates nothing.
-        self._said, self._heard = np.zeros((2, self.size, roll_call.COLUMNS), dtype=np.int64)
-        self._roll_tensors = torch.from_numpy(self._heard), torch.from_numpy(self._said)
-        self._roll_lock, self.has_been_lent = threading.Lock(), False
+        self.membership = Membership(tuple(groups.members), dist.get_rank())
+        self._rows, self._is_in_graphs = _Rows(self.size), False
         self._message = np.zeros(_SHORT_MESSAGE, dtype=np.uint8)
         self._message_tensor = torch.from_numpy(self._message)
         self._terms = [
@@ -66,34 +104,11 @@ class ProcessWorld(World):
         self._groups.end(for_setup)
         self._patience = self.timeout
 
-    def call_roll(self, step: Step, key: int = 0, flags: int = 0) -> np.ndarray:
-        """Tell every rank this one's next step, and hear theirs: int64 [ranks, COLUMNS]."""
-        with self._roll_lock:
-            self._said[:] = step, key, flags
-            self._contact(dist.all_to_all_single, *self._roll_tensors, group=self._control)
-            return self._note(self._heard.copy())
+    def new_roll_group(self, timeout: float) -> RollGroup:
+        return self._contact(RollGroup, self._groups, self.rank, timeout)
 
-    def announce(self, step: Step, key: int = 0, flags: int = 0) -> int:
-        return self._once_all_are_there(self.call_roll(step, key, flags), step, key, flags)
-
-    def begin_announcing(self, step: Step) -> Callable[[], int]:
-        """`announce` in the background. The result must be called, and ends it."""
-        self._said[:] = step, 0, 0
-        work = self._contact(
-            dist.all_to_all_single, *self._roll_tensors, group=self._control, async_op=True
-        )
-
-        def finish() -> int:
-            self._contact(work.wait)
-            return self._once_all_are_there(self._note(self._heard), step, 0, 0)
-
-        return finish
-
-    def announce_failure(self) -> None:
-        try:
-            self.announce(Step.FAILED)
-        except RankError:
-            return  # the caller has a better error to raise
+    def poll(self, row: Sequence[int]) -> list[list[int]]:
+        return self._contact(self._rows.exchange, row, self._control)
 
     def all_to_all(
         self,
@@ -153,22 +168,21 @@ class ProcessWorld(World):
         return result
 
     def exchange(self, messages: Sequence[Message]) -> None:
+        super().exchange([each for each in messages if each.source == each.destination])
         # NCCL has no tags: sends and receives between two ranks pair up by their order, which
         # all ranks take from `messages`. Peers are named by global rank, whatever the group.
-        sends, receives = [], []
-        for source, destination, sent, received in messages:
-            if source == destination:
-                super().exchange([Message(source, destination, sent, received)])
-                continue
-            to, origin = self._groups.members[destination], self._groups.members[source]
-            sends += [dist.P2POp(dist.isend, part, to, self._weights) for part in sent]
-            receives += [dist.P2POp(dist.irecv, part, origin, self._weights) for part in received]
-        operations = receives + sends  # a send that finds its receive posted goes out at once
-        with on_device(self.device):  # NCCL's batched sends run on the current device
-            for work in dist.batch_isend_irecv(operations) if operations else ():
-                # The group has the timeout. Given one here, NCCL would poll once a millisecond.
-                work.wait()
-        self.synchronize()
+        for batch in in_batches([each for each in messages if each.source != each.destination]):
+            sends, receives, group = [], [], self._weights
+            for source, destination, sent, received in batch:
+                to, origin = self._groups.members[destination], self._groups.members[source]
+                sends += [dist.P2POp(dist.isend, part, to, group) for part in sent]
+                receives += [dist.P2POp(dist.irecv, part, origin, group) for part in received]
+            operations = receives + sends  # a send that finds its receive posted goes out at once
+            with on_device(self.device):  # NCCL's batched sends run on the current device
+                for work in dist.batch_isend_irecv(operations) if operations else ():
+                    # The group has the timeout. Given one here, NCCL would poll once a millisecond.
+                    work.wait()
+            self.synchronize()
 
     def recover(self) -> None:
         # The old group may hold unmatched sends, which would pair up with later receives.
@@ -177,29 +191,32 @@ class ProcessWorld(World):
         with on_device(self.device):
             self._weights = self._new_weights_group()
 
+    def keep_for_graphs(self) -> None:
+        if not self._is_in_graphs:
+            self._is_in_graphs = True
+            self._groups.keep_for_ever(self._tokens)
+
+    def wait_for_graphs(self) -> None:
+        # NCCL's watchdog does not see captured work, so nothing else would ever give up.
+        if not finishes_within(self.device, self.timeout):
+            self.abandon_graphs(_lost_contact(self.rank, self.timeout))
+            self.require_intact()
+
+    def abandon_graphs(self, reason: str) -> None:
+        self.abandon(reason)
+        if abort := getattr(self._tokens, "abort", None):  # it frees the device, but may not return
+            start_or_run("moe-abort", abort)
+
     def close(self) -> None:
-        if not self._broken:
+        if not self.lost:
             for group in (self._weights, self._tokens, self._control):
                 self._groups.end(group)
-        self.mark_broken("it was detached")
+        self.abandon("it was detached")
         # A group's threads end with its last reference. Left until Python exits, they can abort it.
         self._weights = self._tokens = self._control = self._groups = cast(Any, None)
 
-    def uses(self, group: dist.ProcessGroup) -> bool:
-        """Whether serving would end with `group`."""
+    def uses(self, group: Any) -> bool:
         return any(group is each for each in (self._tokens, self._weights, self._control))
-
-    def _note(self, heard: np.ndarray) -> np.ndarray:
-        self.has_been_lent = self.has_been_lent or Step.LENDING.value in heard[:, roll_call.STEP]
-        return heard
-
-    def _once_all_are_there(self, heard: np.ndarray, step: Step, key: int, flags: int) -> int:
-        deadline = time.monotonic() + self._patience
-        while roll_call.is_void(roll_call.steps_of(heard)):
-            if time.monotonic() > deadline:
-                raise roll_call.absent_too_long(heard, self._patience)
-            heard = self.call_roll(step, key, flags)  # the absent rank sets the pace
-        return roll_call.agreed_flags(heard)
 
     def _is_short(self, size: int) -> bool:
         """Whether to reduce `size` bytes by sending them to every rank, in a single step.
@@ -222,11 +239,30 @@ class ProcessWorld(World):
         try:
             return operation(*args, **kwargs)
         except RuntimeError as error:
-            self.mark_broken(
-                f"rank {self.rank} lost contact with another rank, which has stopped or did not "
-                f"answer within {self._patience:g} s"
-            )
-            raise RankError(self._broken) from error
+            self.abandon(_lost_contact(self.rank, self._patience))
+            raise RankError(self.lost) from error
+
+
+def in_batches(messages: Sequence[Message]) -> list[list[Message]]:
+    """`messages`, cut so that no rank sends or receives more than MOST_IN_FLIGHT in a batch."""
+    batches: list[list[Message]] = []
+    # Each rank's next free position, where a batch has MOST_IN_FLIGHT positions.
+    sends, receives = Counter[int](), Counter[int]()
+    for message in messages:
+        index = max(sends[message.source], receives[message.destination]) // MOST_IN_FLIGHT
+        for positions, rank in ((sends, message.source), (receives, message.destination)):
+            positions[rank] = max(positions[rank], index * MOST_IN_FLIGHT) + 1
+        if index == len(batches):
+            batches.append([])
+        batches[index].append(message)
+    return batches
+
+
+def _lost_contact(rank: int, seconds: float) -> str:
+    return (
+        f"rank {rank} lost contact with another rank, which has stopped or did not answer within "
+        f"{seconds:g} s"
+    )
 
 
 def require_a_gpu_each(gpus: Sequence[str]) -> None:

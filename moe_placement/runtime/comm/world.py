@@ -2,34 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
-import enum
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.comm.timing import synchronize
+from moe_placement.runtime.device.timing import synchronize
 
-
-class Step(enum.IntEnum):
-    """What a rank is about to do. All ranks announce it before they do anything together."""
-
-    IDLE = 0  # draining: it follows the others
-    FAILED = 1
-    OWN_PASS = 2
-    SHARED_PASS = 3
-    END_OF_PASS = 4
-    APPLY = 5
-    VOTE = 6
-    DETACH = 7
-    LEAVING = 8  # its script has finished: it follows the others until theirs have too
-    LENDING = 9  # its script is busy with something else, and a thread follows the others' passes
-    AWAY = 10  # the same, but the thread only shows that the rank is alive
-    PLACE = 11  # inside a pass, to hear whether a layer moves before it is served
+POLL_COLUMNS = 5
 
 
 class RankError(RuntimeError):
@@ -52,45 +35,29 @@ class World:
         kind: "simulated", "local" or "distributed".
         size: the number of ranks.
         devices: the device of each rank that this process serves.
-        device: the first of those, which keeps the routing tables and the tally.
+        device: the first of those, which keeps the expert map and the counts.
         leads: whether this process plans and writes files.
+        lost: why these ranks can no longer serve, or None while they can.
     """
 
     def __init__(self, kind: str, size: int, devices: dict[int, torch.device]) -> None:
         self.kind, self.size, self.devices = kind, size, devices
         self.device, self.leads = next(iter(devices.values())), 0 in devices
-        self._broken: str | None = None
-
-    @property
-    def is_broken(self) -> bool:
-        return self._broken is not None
+        self.lost: str | None = None
 
     def require_intact(self) -> None:
-        if self._broken:
-            raise RankError(f"this runtime can no longer serve: {self._broken}")
+        if self.lost:
+            raise RankError(f"this runtime can no longer serve: {self.lost}")
 
-    def mark_broken(self, reason: str) -> None:
-        self._broken = self._broken or reason
-
-    @contextlib.contextmanager
-    def indivisibly(self) -> Iterator[None]:
-        """Around work that the other ranks cannot finish without this one, nor be told about."""
-        try:
-            yield
-        except BaseException as error:
-            if self.kind == "distributed" and not isinstance(error, RankError):
-                self.mark_broken(f"it was interrupted by {error!r}")
-            raise
+    def abandon(self, reason: str) -> None:
+        self.lost = self.lost or reason
 
     def start_serving(self) -> None:
         """Every rank has loaded its experts, so from now on `timeout` limits each wait."""
 
-    def announce(self, step: Step, key: int = 0, flags: int = 0) -> int:
-        """Check that all ranks are at this `step` and `key`. Returns the `flags` that any set."""
-        return flags
-
-    def announce_failure(self) -> None:
-        """Let the other ranks, which wait for this one's next step, raise instead."""
+    def poll(self, row: Sequence[int]) -> list[list[int]]:
+        """Every process's `row`, of at most POLL_COLUMNS integers."""
+        return [list(row)]
 
     def share(self, value: Any) -> Any:
         """The leading process's `value`, which must suit JSON."""
@@ -125,10 +92,23 @@ class World:
         for device in set(self.devices.values()):
             synchronize(device)
 
+    def keep_for_graphs(self) -> None:
+        """A graph may hold calls of `all_reduce` from now on, for as long as the process lives."""
+
+    def wait_for_graphs(self) -> None:
+        """Wait for the collectives that a graph has queued, but not for ever."""
+
+    def abandon_graphs(self, reason: str) -> None:
+        """A graph has queued collectives that some rank will never join."""
+
+    def uses(self, group: Any) -> bool:
+        """Whether serving would end with the process group `group`."""
+        return False
+
     def close(self) -> None:
         pass
 
 
 def digest(*values: object) -> int:
-    """A key for `announce` that differs, all but surely, if any of `values` does."""
+    """A key that differs, all but surely, if any of `values` does."""
     return zlib.crc32(repr(values).encode())

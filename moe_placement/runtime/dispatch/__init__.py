@@ -1,1 +1,1 @@
-"""What happens inside a pass: tokens go to their experts' slots and back."""
+"""Choosing a replica for each token, and taking tokens to their replicas and back."""

@@ -12,10 +12,10 @@ from scipy.optimize import nnls
 from moe_placement.cost import CostModel
 from moe_placement.moves import Copy
 from moe_placement.placement import Placement
-from moe_placement.runtime.comm.timing import Stopwatch
+from moe_placement.runtime.device.timing import Stopwatch
+from moe_placement.runtime.rebalance.transfers import Transfers
 from moe_placement.runtime.weights.probe import RowFormat
 from moe_placement.runtime.weights.rank_experts import RankExperts
-from moe_placement.runtime.weights.transfer import Mover
 
 # How much of the fit so far is kept at each window, and at each move.
 _TIME_MEMORY, _COPY_MEMORY = 0.7, 0.8
@@ -106,14 +106,14 @@ def _time_batch(shard: RankExperts, row_format: RowFormat, replicas: int, each: 
     return max(min(times), 1e-9)
 
 
-def time_copy(mover: Mover, placement: Placement, distance: int) -> float:
+def time_copy(transfers: Transfers, placement: Placement, distance: int) -> float:
     """Seconds per copy when two ranks `distance` apart swap an expert, as far as staging."""
     first, second = placement.slots[0, [0, distance % placement.num_ranks], -1].tolist()
     copies = [Copy(0, 0, 0, second), Copy(0, distance % placement.num_ranks, 0, first)]
     times = []
     for _ in range(_REPEATS):
         start = time.perf_counter()
-        mover.stage(copies[: placement.num_ranks], placement)
+        transfers.stage(copies[: placement.num_ranks])
         times.append((time.perf_counter() - start) / 2)
     return min(times)
 

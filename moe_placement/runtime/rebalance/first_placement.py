@@ -18,14 +18,16 @@ from moe_placement.policies.topology import Topology
 from moe_placement.runtime.model.discovery import layer_numbers
 from moe_placement.runtime.model.layers import MoeLayer
 from moe_placement.runtime.rebalance.planner import LiveController, Planner
-from moe_placement.runtime.rebalance.settings import Settings
+from moe_placement.runtime.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 
 class Start(NamedTuple):
     placement: Placement
-    planner: Planner  # whose controller's placement is the one to head for
+    target: Placement  # where a saved run was heading
+    window_passes: int  # how far it was into a window
+    planner: Planner
 
 
 def plan_start(
@@ -60,24 +62,24 @@ def plan_start(
         topology = Topology.of(placement, settings.ranks_per_node, settings.expert_groups)
         placement = topology.confine(placement)
 
-    planner = Planner(
-        LiveController(
-            placement,
-            settings.cost or CostModel(1, 1),  # the measured prices come before the first step
-            settings.policy,
-            settings.seed,
-            ranks_per_node=settings.ranks_per_node,
-            expert_groups=settings.expert_groups,
-            max_copies_per_step=settings.max_copies_per_step,
-            load_first=settings.load_first,
-        )
+    controller = LiveController(
+        placement,
+        settings.cost or CostModel(1, 1),  # the measured prices come before the first step
+        settings.policy,
+        settings.seed,
+        ranks_per_node=settings.ranks_per_node,
+        expert_groups=settings.expert_groups,
+        max_copies_per_step=settings.max_copies_per_step,
+        load_first=settings.load_first,
     )
-    if saved is not None:
-        planner.recent.extend(saved.recent_loads)
-        if resumes and saved.settings.get("policy") == settings.policy_name:
-            planner.controller.load_state_dict(saved.controller)
-            planner.backlog, planner.backlog_passes = saved.unplanned_loads, saved.unplanned_passes
-    return Start(placement, planner)
+    backlog, backlog_passes, window_passes = np.zeros((len(layers), experts)), 0, 0
+    if saved is not None and resumes and saved.settings.get("policy") == settings.policy_name:
+        controller.load_state_dict(saved.controller)
+        backlog, backlog_passes = saved.unplanned_loads, saved.unplanned_passes
+        window_passes = saved.window_passes
+    planner = Planner(controller, backlog, backlog_passes)
+    planner.recent.extend(() if saved is None else saved.recent_loads)
+    return Start(placement, controller.placement, window_passes, planner)
 
 
 def _require_same_model(saved: SavedState, layout: Placement) -> None:

@@ -8,7 +8,8 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import cast
+from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,8 +24,6 @@ logger = logging.getLogger(__name__)
 
 _RECENT_WINDOWS = 32
 _WAIT_SLICE = 0.01  # seconds
-# A pass waits this many seconds for the planner, and is otherwise served where its experts are.
-_PLACING_PATIENCE = 1.0
 
 
 class LiveController(Controller):
@@ -42,49 +41,76 @@ class LiveController(Controller):
         return self._plan(np.asarray(loads, dtype=np.float64), passes)
 
 
+@dataclass(eq=False)
+class Plan:
+    """A step of the controller. Every rank has one; only the leader's is ever filled in."""
+
+    base: int  # the version of the expert map that it starts from
+    is_late: bool = False  # serving has waited for it once, and will not again
+    loads: np.ndarray | float = 0.0  # [layers, experts], over `passes`
+    passes: int = 0
+    is_over: bool = False
+    placement: Placement | None = None  # its result, unless the policy failed
+
+
+class Memory(NamedTuple):
+    """What a restored planner needs. Every load is either known to the controller or unplanned."""
+
+    controller: dict[str, np.ndarray]
+    planned: Placement | None
+    unplanned_loads: np.ndarray
+    unplanned_passes: int
+
+
+class _Job(NamedTuple):
+    work: Callable[[], None]
+    plan: Plan | None
+    queued_at: float
+
+
 class Planner:
-    """Windows that close while a step is running are merged into the next one.
+    """A worker runs jobs on the controller, in order. A policy may be slow, or never return.
+
+    So nobody needs the controller to save it: the worker copies its state after each job. Windows
+    that close while a plan is running are merged into the next.
+
+    `backlog` [layers, experts] has counts that the controller has not seen, over `backlog_passes`.
 
     Attributes:
-        backlog: counts [layers, experts] that the controller has not seen, over `backlog_passes`.
         recent: the last few windows' counts.
+        has_placed: whether `place` has been called in the pass under way.
     """
 
-    def __init__(self, controller: LiveController) -> None:
-        self.controller = controller
-        placement = controller.placement
-        self.backlog = np.zeros((placement.num_layers, placement.num_experts))
-        self.backlog_passes = 0
+    def __init__(
+        self, controller: LiveController, backlog: np.ndarray, backlog_passes: int
+    ) -> None:
+        self._controller, self._backlog, self._backlog_passes = controller, backlog, backlog_passes
         self.recent: deque[np.ndarray] = deque(maxlen=_RECENT_WINDOWS)
         # Counts that were placed in the pass under way, and in the open window's earlier passes.
-        self._placed_now, self._placed_before = np.zeros((2, *self.backlog.shape))
-        self._placed_passes = 0
-        self._done, self._started = threading.Event(), 0.0
-        self._done.set()
+        self._placed_now, self._placed_before = np.zeros((2, *backlog.shape))
+        self._placed_passes, self.has_placed = 0, False
+        self._changed = threading.Condition()
+        self._jobs: deque[_Job] = deque()  # the first is running
         self._error: str | None = None
+        self._state = self._copy_state()
 
     def add(self, loads: np.ndarray, passes: int) -> None:
         """Take a closed window."""
-        self.backlog, self.backlog_passes = self.unplanned(loads, passes)
-        self._placed_before, self._placed_passes = np.zeros_like(self.backlog), 0
+        self._backlog, self._backlog_passes = self._unplanned(loads, passes)
+        self._placed_before, self._placed_passes = np.zeros_like(self._backlog), 0
         self.recent.append(loads)
 
-    def unplanned(self, loads: np.ndarray, passes: int) -> tuple[np.ndarray, int]:
-        """The backlog and its passes, were the open window to close with `loads` and `passes`."""
-        unseen = np.maximum(loads - self._placed_before, 0)
-        return self.backlog + unseen, self.backlog_passes + passes - self._placed_passes
-
-    def start(self, placement: Placement, cost: CostModel) -> None:
-        """Begin a step on the backlog. The previous step must be over."""
-        loads, passes = self.backlog, self.backlog_passes
-        self.backlog, self.backlog_passes = np.zeros_like(self.backlog), 0
+    def submit(self, plan: Plan, start: Placement, cost: CostModel) -> None:
+        """Begin to fill in `plan`, from the backlog."""
+        loads, passes = plan.loads, plan.passes = self._backlog, self._backlog_passes
+        self._backlog, self._backlog_passes = np.zeros_like(loads), 0
 
         def step() -> None:
-            self.controller.placement, self.controller.cost = placement, cost
+            self._controller.placement, self._controller.cost = start, cost
             if passes or loads.any():  # else every pass was placed as it ran
-                self.controller.step(loads, passes=max(1, passes))
+                plan.placement = self._controller.step(loads, passes=max(1, passes))
 
-        self._in_background(step)
+        self._queue(step, plan)
 
     def place(
         self,
@@ -95,53 +121,89 @@ class Planner:
         copies: int,
         is_levelled: bool,
     ) -> np.ndarray | None:
-        """The slots to serve `counts` [experts] on, or None. This runs on the serving thread."""
-        if not self.wait(_PLACING_PATIENCE if self.running_seconds < _PLACING_PATIENCE else 0):
-            return None
-        self.controller.cost, loads = cost, counts.astype(np.float64)
-        placed = self.controller.place(layer, loads, slots, copies, is_levelled)
+        """The slots to serve `counts` [experts] on, or None. The worker must be idle."""
+        self._controller.cost, loads = cost, counts.astype(np.float64)
+        placed = self._controller.place(layer, loads, slots, copies, is_levelled)
         self._placed_now[layer] += loads
+        self.has_placed = self.has_placed or bool(loads.any())
         return placed
 
     def end_pass(self, counted: bool) -> None:
         """Begin to learn from what `place` was given in it."""
-        loads = self._placed_now
-        if not loads.any():
-            return
+        loads, self.has_placed = self._placed_now, False
         self._placed_now = np.zeros_like(loads)
         if counted:
             self._placed_before += loads
             self._placed_passes += 1
-        self._in_background(lambda: self.controller.learn(loads))
+        self._queue(lambda: self._controller.learn(loads), None)
 
-    def wait(self, seconds: float) -> bool:
-        """Whether the step is over, after waiting about `seconds` at most."""
+    def wait(self, seconds: float, plan: Plan | None = None) -> bool:
+        """Whether `plan`, or else every job, is over, after waiting about `seconds` at most."""
+
+        def is_over() -> bool:
+            return plan.is_over if plan else not self._jobs
+
         # In slices, so that a pause of the whole process, as for garbage collection, costs one.
         slices = range(math.ceil(seconds / _WAIT_SLICE))
-        return any(self._done.wait(_WAIT_SLICE) for _ in slices) or self._done.is_set()
+        with self._changed:
+            return any(self._changed.wait_for(is_over, _WAIT_SLICE) for _ in slices) or is_over()
 
     @property
-    def running_seconds(self) -> float:
-        return time.monotonic() - self._started
+    def busy_seconds(self) -> float:
+        """Since the oldest job that is not over was queued."""
+        with self._changed:
+            return time.monotonic() - self._jobs[0].queued_at if self._jobs else 0.0
 
     def take_error(self) -> str | None:
-        """Why the work since the last look gave no result, once it is over."""
-        error, self._error = self._error, None
+        """Why some job since the last look gave no result."""
+        with self._changed:
+            error, self._error = self._error, None
         return error
 
-    def _in_background(self, work: Callable[[], None]) -> None:
-        """Run `work` after any that is still running."""
-        earlier, done = self._done, threading.Event()
-        self._done, self._started = done, time.monotonic()
+    def memory(self, plan: Plan | None, loads: np.ndarray, passes: int) -> Memory:
+        """`plan` has not landed, and the open window has `loads` over `passes`."""
+        with self._changed:
+            state, is_running = self._state, plan is not None and not plan.is_over
+        if isinstance(state, Exception):
+            raise state
+        loads, passes = self._unplanned(loads, passes)
+        if plan and is_running:
+            return Memory(state, None, loads + plan.loads, passes + plan.passes)
+        return Memory(state, plan.placement if plan else None, loads, passes)
 
-        def run() -> None:
+    def _unplanned(self, loads: np.ndarray, passes: int) -> tuple[np.ndarray, int]:
+        """The backlog and its passes, were the open window to close with `loads` and `passes`."""
+        unseen = np.maximum(loads - self._placed_before, 0)
+        return self._backlog + unseen, self._backlog_passes + passes - self._placed_passes
+
+    def _copy_state(self) -> dict[str, np.ndarray] | Exception:
+        """A policy whose state cannot be read still plans. Only saving it fails."""
+        try:
+            return {name: np.array(each) for name, each in self._controller.state_dict().items()}
+        except Exception as error:
+            return error
+
+    def _queue(self, work: Callable[[], None], plan: Plan | None) -> None:
+        with self._changed:
+            self._jobs.append(_Job(work, plan, time.monotonic()))
+            has_worker = len(self._jobs) > 1
+        if not has_worker:
+            start_or_run("moe-planner", self._work)
+
+    def _work(self) -> None:
+        while True:
+            (work, plan, _), failure = self._jobs[0], None
             try:
-                earlier.wait()
                 work()
             except BaseException as error:
                 logger.debug("the policy failed", exc_info=True)
-                self._error = f"the policy failed ({type(error).__name__}: {error})"
-            finally:
-                done.set()
-
-        start_or_run("moe-planner", run)
+                failure = f"the policy failed ({type(error).__name__}: {error})"
+            state = self._copy_state()
+            with self._changed:
+                self._state, self._error = state, failure or self._error
+                if plan:
+                    plan.is_over = True
+                self._jobs.popleft()
+                self._changed.notify_all()
+                if not self._jobs:
+                    return

@@ -1,240 +1,247 @@
-"""What happens between forward passes: closing windows, landing plans and moving experts.
+"""Where things fall due: closing windows, landing plans and moving experts.
 
-Every rank runs the same sequence here. Only the leader plans and fits costs, and the others learn
-both from it, so the ranks cannot disagree.
+Every rank runs the same sequence here, inside a step. Only the leader plans and fits costs, and the
+others learn both from it, so the ranks cannot disagree.
 """
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from moe_placement.cost import CostModel
 from moe_placement.formats.saved_state import SavedState
-from moe_placement.moves import Copy, after_copies, changed_slots, safe_steps
+from moe_placement.moves import Copy, after_copies, changed_slots, layer_steps, safe_steps
 from moe_placement.placement import Placement
-from moe_placement.runtime.comm.timing import Stopwatch
 from moe_placement.runtime.comm.world import World
-from moe_placement.runtime.dispatch.routes import Routes
+from moe_placement.runtime.coordinator.agreement import Agreement, Point
+from moe_placement.runtime.coordinator.interrupts import interrupts_held
+from moe_placement.runtime.device.timing import Stopwatch
+from moe_placement.runtime.dispatch.replica_choice import ReplicaChoice
+from moe_placement.runtime.expert_map import ExpertMap
+from moe_placement.runtime.rebalance.autosave import Autosave
 from moe_placement.runtime.rebalance.cost_fit import CostFit
-from moe_placement.runtime.rebalance.holdings import Holdings
-from moe_placement.runtime.rebalance.in_pass import InPassPlacer
-from moe_placement.runtime.rebalance.planner import Planner
-from moe_placement.runtime.rebalance.settings import Settings
-from moe_placement.runtime.records.autosave import Autosave
-from moe_placement.runtime.records.load_window import LoadWindow
-from moe_placement.runtime.records.recorder import Recorder
-from moe_placement.runtime.records.timings import Call
-from moe_placement.runtime.weights.transfer import MoveError, Mover
+from moe_placement.runtime.rebalance.ledger import Ledger
+from moe_placement.runtime.rebalance.pass_times import CountedPass
+from moe_placement.runtime.rebalance.planner import Plan, Planner
+from moe_placement.runtime.rebalance.transfers import Move, MoveError, Transfers
+from moe_placement.runtime.settings import Settings
 
 # A plan lands one pass after its window closes, which keeps runs repeatable. Serving waits this
 # many seconds for it, once; a slower plan lands on whichever pass finds it ready.
 _PLAN_PATIENCE = 0.25
+# A layer waits this long for the planner, and is otherwise served where its experts are.
+_PLACING_PATIENCE = 1.0
+# `save` waits this long for it, and otherwise writes what it knew before its present work.
+_SAVING_PATIENCE = 2.0
 
 
-@dataclass
-class _PendingPlan:
-    """A step of the controller that has begun and not yet landed."""
+class Leader(NamedTuple):
+    """The parts that only the leading process has."""
 
-    is_late: bool = False  # serving has waited for it once, and will not again
-    is_outdated: bool = False  # it starts from a placement that was since given up
+    planner: Planner | None = None
+    fit: CostFit | None = None
+    autosave: Autosave | None = None
 
 
 class Rebalancer:
-    """Heads for the latest plan, as fast as the stall budget allows."""
+    """Heads for the latest plan, as fast as the stall budget allows.
+
+    `passes_before` are those that a restored run's first window had when it was saved.
+    """
 
     def __init__(
         self,
         settings: Settings,
         world: World,
-        window: LoadWindow,
-        routes: Routes,
-        mover: Mover,
-        recorder: Recorder,
-        planner: Planner | None,
-        fit: CostFit | None,
-        autosave: Autosave | None,
+        agreement: Agreement,
+        expert_map: ExpertMap,
+        choice: ReplicaChoice,
+        transfers: Transfers,
+        ledger: Ledger,
+        leader: Leader,
+        passes_before: int,
     ) -> None:
-        self._settings, self._world, self.window = settings, world, window
-        self._routes, self._recorder = routes, recorder
-        self.holdings = Holdings(world, routes, mover)
-        # Earlier passes' tokens are read before a move, because they belong to the old placement.
-        self.in_pass = InPassPlacer(
-            world, routes, self.holdings, planner, recorder.errors, self._read_tally
-        )
-        self._planner, self._fit, self._autosave = planner, fit, autosave
-        self._target = window.placement
-        self._passes_to_close = settings.interval
-        self._pending: _PendingPlan | None = None
+        self._settings, self._world, self.agreement = settings, world, agreement
+        self.map, self.choice, self._transfers, self.ledger = expert_map, choice, transfers, ledger
+        self._planner, self._fit, self._autosave = leader
+        self._passes_before = passes_before
+        self._plan: Plan | None = None  # one that has begun and not yet landed
         self._has_unplanned_window = False
+        self._moves_in_pass: list[Move] = []  # recorded after the pass, off its critical path
 
-    def resume(self, target: Placement, passes: int) -> None:
-        """Go on from a saved run that was heading for `target`, `passes` into a window."""
-        self._target, self._passes_to_close = target, max(1, self._settings.interval - passes)
+    def before_layer(self, layer: int, counts: np.ndarray | None) -> None:
+        """`load_first`: let experts move for a batch's `counts` [experts + 1] before they run.
 
-    def end_pass(self, whole: Stopwatch, calls: list[Call] | None, replayed: bool) -> None:
-        """Book a counted pass, and do what has fallen due."""
-        window = self.window
-        self.book_placing(counted=True)
-        window.passes += 1
-        window.timings.add_pass(whole, calls, replayed)
-        self._passes_to_close -= 1
-        if self._passes_to_close == 0 or window.timings.has_many_unread:
-            self._read_stopwatches()
-        was_planning = self._pending is not None
-        if self._pending:
-            self._land_plan(self._pending)
-        if self._target is not window.placement and self._target != window.placement:
-            self._move(self._settings.stall_budget / window.cost.seconds_per_copy)
-        if self._passes_to_close == 0:
+        `counts` is None on a rank that has nothing to say, which still takes part.
+        """
+        with self.agreement.indivisibly(), interrupts_held():
+            held = self.map.physical.slots[layer]
+            slots = None if counts is None else self._propose(layer, counts[:-1], held)
+            if self.agreement.check(Point.PLACE, layer, flags=slots is not None):
+                target = np.array(self._world.share(None if slots is None else slots.tolist()))
+                self._moves_in_pass.append(self._transfers.move(layer_steps(layer, held, target)))
+
+    def after_pass(
+        self, served: CountedPass | None, whole: Stopwatch, since_last_pass: bool = False
+    ) -> None:
+        """Record a pass that has ended, well or not. If it counts, do what has fallen due."""
+        with self.agreement.indivisibly():
+            if self._planner and self._planner.has_placed:
+                self._planner.end_pass(counted=served is not None)
+            if self._moves_in_pass:
+                with interrupts_held():
+                    self._record_moves_in_pass()
+            if served is None:
+                return
+            self.ledger.add_pass(served, whole.stop(), since_last_pass)
+            is_full = self._passes_in_window >= self._settings.interval
+            is_busy = self._plan or self._has_unplanned_window or not self.map.is_at_target
+            if is_full or is_busy or self.ledger.has_many_unread_times:
+                with interrupts_held():
+                    self._do_what_is_due(is_full)
+
+    def _do_what_is_due(self, window_is_full: bool) -> None:
+        if window_is_full or self.ledger.has_many_unread_times:
+            self.read_times()
+        has_landed = self._plan is not None and self._land(self._plan, window_is_full)
+        if not self.map.is_at_target:
+            self._move(self._settings.stall_budget / self.choice.cost.seconds_per_copy)
+        if window_is_full:
             self._close_window()
-        if was_planning and not self._pending and self._autosave and self._autosave.is_due:
-            self._autosave.begin_writing(copy.deepcopy(self._state()))
-        if self._has_unplanned_window and not self._pending:
-            self._pending, self._has_unplanned_window = _PendingPlan(), False
+        if has_landed and self._autosave and self._autosave.is_due:
+            self._autosave.begin_writing(self.state)
+        if self._has_unplanned_window and self._plan is None:
+            self._plan, self._has_unplanned_window = Plan(base=self.map.version), False
             if self._planner:
-                self._planner.start(self._target, window.cost)
-
-    def book_placing(self, counted: bool) -> None:
-        """Book what was placed inside the pass that has just ended, well or not."""
-        if self._planner and self._settings.load_first:
-            self._planner.end_pass(counted)
-        if moves := self.in_pass.take_moves():
-            made = [each for move in moves for each in move.copies]
-            layers, slots = sorted({each.layer for each in made}), self._target.slots.copy()
-            slots[layers] = self.holdings.shown_as(self.window.placement).slots[layers]
-            if layers:
-                self._head_for(Placement(slots))
-            for failure in (move.failure for move in moves if move.failure):
-                self._recorder.errors.report(str(failure))
-            self._book(made, sum(move.seconds for move in moves), in_pass=True)
+                self._planner.submit(self._plan, self.map.target, self.choice.cost)
 
     def apply(self, placement: Placement) -> MoveError | None:
         """Move at once. Returns what went wrong, which every rank learns."""
-        self._head_for(placement)
-        return self._move(np.inf)
+        with self.agreement.indivisibly(), interrupts_held():
+            self.map.head_for(placement)
+            return self._move(np.inf)
 
-    def totals(self) -> dict[str, Any]:
-        self._read_tally()
-        if self._world.kind != "distributed":  # else it would need the other ranks
-            self._read_stopwatches()
-        return self._recorder.totals(self.window.record(self._recorder.errors.unrecorded))
-
-    def state(self) -> SavedState | None:
-        """What the leader would save now."""
-        if self._planner is None:
-            return None
-        if not self._planner.wait(self._settings.timeout):
-            raise TimeoutError("the policy is still planning, so its state cannot be saved")
-        return self._state()
-
-    def finish(self, *, together: bool) -> None:
-        """Record the last, shorter window. Its times need the other ranks, if there are any."""
-        if together or self._world.kind != "distributed":
-            self._read_stopwatches()
-        if self._autosave and self._planner:
-            is_ready = self._planner.wait(_PLAN_PATIENCE)
-            self._autosave.write_last(self._state() if is_ready else None)
-        if self.window.has_entries or self._recorder.errors.unrecorded:
-            self._close_window(last=True)
-        self._recorder.close()
-        self.holdings.mover.free_staging()
-
-    def _state(self) -> SavedState:
-        """No plan may be running."""
-        planner, window = self._planner, self.window
-        assert planner is not None
-        self._read_tally()
-        planned = self._pending is not None and not self._pending.is_outdated
-        target = planner.controller.placement if planned else self._target
-        unplanned_loads, unplanned_passes = planner.unplanned(window.loads, window.passes)
-        recent = [*planner.recent, *[window.loads] * (window.passes > 0)]
-        return SavedState(
-            placement=window.placement,
-            controller=planner.controller.state_dict() | {"slots": target.slots},
-            cost=window.cost,
-            settings=self._settings.inherited(self._world),
-            recent_loads=np.array(recent, dtype=np.float64).reshape(-1, *window.loads.shape),
-            unplanned_loads=unplanned_loads,
-            unplanned_passes=unplanned_passes,
-        )
-
-    def _read_tally(self) -> None:
-        if counts := self._routes.tally.read():
-            self.window.add_counts(*counts)
-
-    def _read_stopwatches(self) -> None:
-        samples = self.window.timings.read(self._world, self.window.cost)
+    def read_times(self) -> None:
+        """Every rank calls this together."""
+        samples = self.ledger.read_times()
         if self._fit:
             self._fit.add_times(samples)
 
-    def _close_window(self, last: bool = False) -> None:
-        self._read_tally()
-        window = self.window
-        record = window.record(self._recorder.errors.unrecorded)
-        self._recorder.add(record, window.tokens, window.placement, last)
+    def wait_for_planner(self) -> None:
+        """Give it a moment to finish, so that `state` is up to date. No lock may be held."""
         if self._planner:
-            self._planner.add(window.loads, window.passes)
-        window.next_window()
-        self._passes_to_close, self._has_unplanned_window = self._settings.interval, True
+            self._planner.wait(self._patience(_SAVING_PATIENCE))
 
-    def _land_plan(self, plan: _PendingPlan) -> None:
-        news = self._world.share(self._planner and self._news(self._planner, plan))
-        plan.is_late, self._pending = True, None if news["ready"] else plan
+    def state(self) -> SavedState:
+        """The leader's, at once, whatever the planner is doing. No step may be under way."""
+        assert self._planner is not None
+        window, loads = self.ledger.window, self.ledger.open_loads()
+        memory = self._planner.memory(self._plan, loads, window.passes)
+        is_current = self._plan is not None and self._plan.base == self.map.version
+        target = (memory.planned if is_current else None) or self.map.target
+        recent = [*self._planner.recent, *[loads] * (window.passes > 0)]
+        return SavedState(
+            placement=self.map.placement,
+            controller=memory.controller | {"slots": target.slots},
+            cost=self.choice.cost,
+            settings=self._settings.inherited(self._world),
+            recent_loads=np.array(recent, dtype=np.float64).reshape(-1, *loads.shape),
+            unplanned_loads=memory.unplanned_loads,
+            unplanned_passes=memory.unplanned_passes,
+            window_passes=self._passes_in_window,
+        )
+
+    def close(self) -> None:
+        """Record the last, shorter window. It lacks times unless all ranks have read them."""
+        if self._world.kind != "distributed":
+            self.read_times()
+        if self._autosave:
+            self.wait_for_planner()
+            self._autosave.write_last(self.state)
+        self.ledger.close()
+        self._transfers.mover.free_staging()
+
+    @property
+    def _passes_in_window(self) -> int:
+        return self._passes_before + self.ledger.window.passes
+
+    def _patience(self, seconds: float) -> float:
+        """The other ranks wait meanwhile, and must not take this one for dead."""
+        return min(seconds, self._settings.timeout / 4)
+
+    def _close_window(self) -> None:
+        loads, passes = self.ledger.close_window()
+        self._passes_before, self._has_unplanned_window = 0, True
+        if self._planner:
+            self._planner.add(loads, passes)
+
+    def _land(self, plan: Plan, window_is_full: bool) -> bool:
+        """Hear from the leader about `plan`. Returns whether it is over."""
+        news = self._world.share(self._planner and self._news(self._planner, plan, window_is_full))
+        plan.is_late, self._plan = True, None if news["ready"] else plan
         if news["error"]:
-            self._recorder.errors.report(news["error"], aloud=self._world.leads)
+            self.ledger.errors.report(news["error"], aloud=self._world.leads)
         if news["changes"]:
-            self._target = after_copies(self._target, [Copy(*each) for each in news["changes"]])
-        self.window.cost = self._routes.cost = CostModel(**news["cost"])
+            changes = [Copy(*each) for each in news["changes"]]
+            self.map.head_for(after_copies(self.map.target, changes))
+        self.ledger.window.cost = self.choice.cost = CostModel(**news["cost"])
+        return bool(news["ready"])
 
-    def _news(self, planner: Planner, plan: _PendingPlan) -> dict[str, Any]:
-        """What the leader tells the others about the running plan."""
-        ready = planner.wait(0 if plan.is_late else _PLAN_PATIENCE)
+    def _news(self, planner: Planner, plan: Plan, window_is_full: bool) -> dict[str, Any]:
+        ready = planner.wait(0 if plan.is_late else self._patience(_PLAN_PATIENCE), plan)
         error, changes = planner.take_error() if ready else None, []
-        if ready and not plan.is_outdated:
-            changes = changed_slots(self._target.slots, planner.controller.placement.slots)
-        if (
-            not ready
-            and self._passes_to_close == 0
-            and planner.running_seconds > self._settings.timeout
-        ):
-            error = f"the policy has not answered (for {planner.running_seconds:.0f} s)"
-        cost = self._fit.cost() if self._fit else self.window.cost
+        if ready and plan.placement and plan.base == self.map.version:
+            changes = changed_slots(self.map.target.slots, plan.placement.slots)
+        if not ready and window_is_full and planner.busy_seconds > self._settings.timeout:
+            error = f"the policy has not answered (for {planner.busy_seconds:.0f} s)"
+        cost = self._fit.cost() if self._fit else self.choice.cost
         return {"ready": ready, "error": error, "changes": changes, "cost": vars(cost)}
 
-    def _head_for(self, placement: Placement) -> None:
-        """Set a target that no plan made."""
-        self._target = placement
-        if self._pending:
-            self._pending.is_outdated = True
+    def _propose(self, layer: int, counts: np.ndarray, held: np.ndarray) -> np.ndarray | None:
+        planner, patience = self._planner, self._patience(_PLACING_PATIENCE)
+        if planner is None or not planner.wait(patience * (planner.busy_seconds < patience)):
+            return None
+        copies = sum(len(move.copies) for move in self._moves_in_pass)
+        is_levelled = self.choice.wants_levelling(is_large=True)
+        try:
+            return planner.place(layer, counts, held, self.choice.cost, copies, is_levelled)
+        except Exception as error:
+            self.ledger.errors.report(f"the policy failed ({type(error).__name__}: {error})")
+            return None
+
+    def _record_moves_in_pass(self) -> None:
+        moves, self._moves_in_pass = self._moves_in_pass, []
+        made = [each for move in moves for each in move.copies]
+        if made:
+            self.map.stay(sorted({each.layer for each in made}))
+        for failure in (move.failure for move in moves if move.failure):
+            self.ledger.errors.report(str(failure))
+        self._record_move(made, sum(move.seconds for move in moves), in_pass=True)
 
     def _move(self, max_copies: float) -> MoveError | None:
         """Copy towards the target. If that fails, wherever the ranks have got is the target."""
-        self._read_tally()  # these tokens were served on the old placement
-        made, seconds, failure = self.holdings.move(self._steps_within(max_copies))
+        self.map.reorder()
+        made, seconds, failure = self._transfers.move(self._steps_within(max_copies))
         if failure:
-            self._recorder.errors.report(str(failure))
-            self._head_for(self.holdings.shown_as(self.window.placement))
-        self._book(made, seconds)
+            self.ledger.errors.report(str(failure))
+            self.map.head_for(self.map.placement)
+        self._record_move(made, seconds)
         return failure
 
     def _steps_within(self, max_copies: float) -> Iterator[list[Copy]]:
         """The next steps that fit the budget, and at least one, so that every plan gets done."""
         taken = 0
-        for step in safe_steps(self.holdings.held, self._target):
+        for step in safe_steps(self.map.physical, self.map.target):
             if taken and taken + len(step) > max_copies:
                 return
             taken += len(step)
             yield step
 
-    def _book(self, made: list[Copy], seconds: float, in_pass: bool = False) -> None:
-        copies = np.bincount([each.layer for each in made], minlength=self._target.num_layers)
-        copied_bytes = int(copies @ self.holdings.mover.expert_bytes)
-        placement = self.holdings.shown_as(self._target)
-        self.window.add_move(placement, copies, copied_bytes, seconds, in_pass)
+    def _record_move(self, made: list[Copy], seconds: float, in_pass: bool = False) -> None:
+        sizes = self._transfers.mover.expert_bytes
+        self.ledger.add_move(self.map.placement, made, sizes, seconds, in_pass)
         if self._fit and made:
             self._fit.add_copies(len(made), seconds)

@@ -17,9 +17,9 @@ from moe_placement.runtime.model.layers import MoeLayer
 from moe_placement.runtime.model.modules import get_tensor, set_tensor
 from moe_placement.runtime.model.storage import ExpertStorage
 from moe_placement.runtime.weights.checkpoint import Checkpoint
+from moe_placement.runtime.weights.mover import redistribute
 from moe_placement.runtime.weights.rank_experts import RankExperts
 from moe_placement.runtime.weights.sharding import expert_mesh
-from moe_placement.runtime.weights.transfer import redistribute
 
 _META = torch.device("meta")
 

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
-import copy
 import logging
-from collections import Counter
-from collections.abc import Iterator
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,40 +13,17 @@ from moe_placement.formats.run_log import RunInfo, RunLogWriter, WindowRecord
 from moe_placement.formats.trace_files.native import TraceWriter
 from moe_placement.moves import changed_slots
 from moe_placement.placement import Placement
+from moe_placement.records.errors import ErrorLog
+from moe_placement.records.silence import SilenceCheck
 from moe_placement.run_totals import RunTotals
-from moe_placement.runtime.records.silence import SilenceCheck
 
 if TYPE_CHECKING:
-    from moe_placement.runtime.records.metrics import Metrics
+    from moe_placement.records.metrics import Metrics
 
 logger = logging.getLogger(__name__)
 
 # A record carries at most about this many expert loads, on average.
 _LOADS_PER_RECORD = 256
-
-
-class ErrorLog:
-    """Failures that serving outlives. They are logged, less often as they repeat."""
-
-    def __init__(self) -> None:
-        self.unrecorded: list[str] = []
-        self._times: Counter[str] = Counter()
-
-    def report(self, message: str, *, aloud: bool = True) -> None:
-        self.unrecorded = [*self.unrecorded[-99:], message]
-        kind = message.partition("(")[0]
-        self._times[kind] += 1
-        times = self._times[kind]
-        if aloud and times & (times - 1) == 0:
-            repeat = f" ({times} times so far)" if times > 1 else ""
-            logger.error("%s; serving goes on%s", message, repeat)
-
-    @contextlib.contextmanager
-    def surviving(self, activity: str) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, ValueError) as error:
-            self.report(f"{activity} failed ({error})")
 
 
 class Recorder:
@@ -68,7 +41,7 @@ class Recorder:
         self._expects_silence = expects_silence
         run["started"] = datetime.now().astimezone().isoformat(timespec="seconds")
         self.errors, self.silence = ErrorLog(), SilenceCheck(run["layer_names"])
-        self._totals, self._metrics, self._run = RunTotals(), metrics, run
+        self.totals, self._metrics, self._run = RunTotals(), metrics, run
         self._log: RunLogWriter | None = None
         self._trace: TraceWriter | None = None
         if log is not None:
@@ -82,12 +55,14 @@ class Recorder:
         self._loads_every = -(-self._unlogged_loads.size // _LOADS_PER_RECORD)
         self._missed_a_record = False
 
-    def add(
+    def add(self, record: WindowRecord) -> None:
+        """Take a closed window into the totals. `write` must follow."""
+        self.totals.add(record)
+
+    def write(
         self, record: WindowRecord, loads: np.ndarray, placement: Placement, last: bool
     ) -> None:
-        """Take a closed window, its counts [layers, experts] and the placement at its end."""
-        self.errors.unrecorded = []
-        self._totals.add(record)
+        """Write a closed window, its counts [layers, experts] and the placement at its end."""
         logger.debug("window %d: %d copies", record["window"], sum(record["copies"]))
         if record["passes"] and not self._expects_silence:
             self.silence.check(loads)
@@ -99,12 +74,6 @@ class Recorder:
         if self._log:
             with self.errors.surviving("writing the run log"):
                 self._write_record(self._log, record, loads, placement, last)
-
-    def totals(self, open_window: WindowRecord | None) -> dict[str, Any]:
-        totals = copy.deepcopy(self._totals)
-        if open_window is not None:
-            totals.add(open_window)
-        return totals.as_dict()
 
     def close(self) -> None:
         for sink in (self._log, self._trace, self._metrics):

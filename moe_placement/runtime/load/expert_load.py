@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.dispatch.padding import Padding
-from moe_placement.runtime.dispatch.static import static_tensor
+from moe_placement.runtime.device.static import static_tensor
+from moe_placement.runtime.load.padding import Padding
 
-# The rows of a layer's tally. Each has a column for every expert, and one for choices of none.
+# The rows of a layer's counts. Each has a column for every expert, and one for choices of none.
 _COMPUTED, _PADDING, _FINGERPRINT = range(3)
 
 
@@ -39,7 +39,7 @@ class LayerLoad:
         self._experts, self._skip_padding = experts, skip_padding
 
     def count(self, ids: Tensor, weights: Tensor, padding: Padding | None) -> Choices:
-        """ExpertLoad `ids` and `weights` [tokens, top_k], and return what is to be computed."""
+        """Count `ids` and `weights` [tokens, top_k], and return what is to be computed."""
         tokens, device = ids.shape[0], self.rows.device
         if self._skip_padding and padding is not None:
             skipped = padding.certain_of(tokens)
@@ -63,7 +63,7 @@ class ExpertLoad:
     """Counts go from each layer into the `finished` pass, then into the window, then to the host.
 
     Attributes:
-        finished: the last pass's tallies, int64 [layers, 3, experts + 1].
+        finished: the last pass's counts, int64 [layers, 3, experts + 1].
     """
 
     def __init__(self, layers: int, experts: int, device: torch.device, skip_padding: bool) -> None:
@@ -89,11 +89,17 @@ class ExpertLoad:
         self._unread += self.finished
         self._has_unread = True
 
-    def read(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Real tokens and computed ones, each [layers, experts], since the last read, if any."""
-        if not self._has_unread:
-            return None
-        rows = self._unread.cpu().numpy()[:, :, :-1].copy()
+    @property
+    def unread(self) -> Tensor | None:
+        """The sum of the passes that were kept since `clear_unread`, if there are any."""
+        return self._unread if self._has_unread else None
+
+    def clear_unread(self) -> None:
         self._unread.zero_()
         self._has_unread = False
-        return rows[:, _COMPUTED] - rows[:, _PADDING], rows[:, _COMPUTED]
+
+
+def read_counts(unread: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Real tokens and computed ones, each [layers, experts], on the host."""
+    rows = unread.cpu().numpy()[:, :, :-1].copy()
+    return rows[:, _COMPUTED] - rows[:, _PADDING], rows[:, _COMPUTED]

@@ -7,7 +7,9 @@ import time
 from typing import Any
 
 import torch
-from torch.fx.experimental.proxy_tensor import get_proxy_mode
+from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing, get_proxy_mode
+
+_SPIN_SECONDS, _POLL_SECONDS = 1.0, 0.01
 
 
 class Stopwatch:
@@ -40,6 +42,20 @@ def synchronize(device: torch.device) -> None:
         torch.cuda.current_stream(device).synchronize()
 
 
+def finishes_within(device: torch.device, seconds: float) -> bool:
+    """Wait for the work queued on `device`, for `seconds` at most."""
+    if device.type != "cuda":
+        return True
+    done, start = torch.cuda.current_stream(device).record_event(), time.monotonic()
+    while not done.query():
+        waited = time.monotonic() - start
+        if waited > seconds:
+            return False
+        if waited > _SPIN_SECONDS:  # until then, a sleep would add to the time of a healthy pass
+            time.sleep(_POLL_SECONDS)
+    return True
+
+
 def on_device(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Make `device` the current one, which each thread has for itself."""
     return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
@@ -49,3 +65,8 @@ def is_capturing() -> bool:
     """Whether operations are being recorded, to be replayed without the Python around them."""
     on_gpu = torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
     return on_gpu or get_proxy_mode() is not None
+
+
+def unrecorded() -> contextlib.AbstractContextManager[Any]:
+    """Around operations on host tensors, which a CUDA graph would not record either."""
+    return contextlib.nullcontext() if get_proxy_mode() is None else disable_proxy_modes_tracing()

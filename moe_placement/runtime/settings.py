@@ -12,7 +12,7 @@ from moe_placement.cost import CostModel
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.policies import Policy
 from moe_placement.runtime.comm.world import World
-from moe_placement.runtime.weights.transfer import DEFAULT_STAGING_BYTES
+from moe_placement.runtime.weights.mover import DEFAULT_STAGING_BYTES
 
 _SPLITS = ("auto", "even", "level")
 # What a restored run takes from the saved one, unless it is given again. The first group describes

@@ -24,11 +24,25 @@ class _Listener(NamedTuple):
     process: int  # a forked child inherits listeners that are not its own
 
 
+class _Exit(SystemExit):
+    """Tells an exit that ends the script from one that is caught, as argparse's may be.
+
+    Python reads the code of the first kind after the script's last frame has gone.
+    """
+
+    has_failed_the_script = False
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name == "code" and sys._getframe().f_back is None:
+            _Exit.has_failed_the_script = value not in (None, 0)
+        return value
+
+
 class _ScriptEnd:
     def __init__(self) -> None:
         self._listeners: list[_Listener] = []
         self._wrappers = contextlib.ExitStack()
-        self._exits_with_failure = False
 
     def listen(
         self, on_end: Callable[[bool], None], uses: Callable[[Any], bool]
@@ -47,9 +61,13 @@ class _ScriptEnd:
         exit, shutdown = sys.exit, getattr(dist.ProcessGroup, "shutdown", None)
 
         def noting_exit(status: Any = None, /) -> NoReturn:
-            if threading.current_thread() is threading.main_thread():
-                self._exits_with_failure = status not in (None, 0)
-            exit(status)
+            try:
+                exit(status)
+            except SystemExit as error:
+                if threading.current_thread() is not threading.main_thread():
+                    raise
+                leaving = _Exit(*error.args)
+            raise leaving
 
         def noting_shutdown(group: Any) -> None:
             if any(listener.uses(group) for listener in self._listeners):
@@ -68,8 +86,7 @@ class _ScriptEnd:
         setattr(owner, name, value)
 
     def _at_exit(self) -> None:
-        uncaught = getattr(sys, "last_value", None)
-        self._end(is_clean=uncaught is None and not self._exits_with_failure)
+        self._end(is_clean=not (_Exit.has_failed_the_script or _has_uncaught_exception()))
 
     def _end(self, is_clean: bool) -> None:
         for listener in self._listeners[::-1]:
@@ -81,6 +98,14 @@ class _ScriptEnd:
         self._listeners = [each for each in self._listeners if each is not listener]
         if not self._listeners:
             self._wrappers.close()
+
+
+def _has_uncaught_exception() -> bool:
+    """Consoles and test runners set `last_value` too, but catch their exceptions further in."""
+    error = getattr(sys, "last_value", None)
+    if error is None:
+        return False
+    return error.__traceback__ is None or error.__traceback__.tb_frame.f_back is None
 
 
 def _is_failure(error: BaseException | None) -> bool:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import threading
 import time
+from collections.abc import Callable
 
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import SavedState, write_state
+from moe_placement.records.errors import ErrorLog
 from moe_placement.runtime.comm.threads import start_or_run
-from moe_placement.runtime.records.recorder import ErrorLog
 
 
 class Autosave:
@@ -24,16 +25,17 @@ class Autosave:
         is_writing = self._writer is not None and self._writer.is_alive()
         return not is_writing and time.monotonic() >= self._next
 
-    def begin_writing(self, state: SavedState) -> None:
+    def begin_writing(self, state: Callable[[], SavedState]) -> None:
         self._next = time.monotonic() + self._seconds
-        self._writer = start_or_run("moe-autosave", lambda: self._write(state))
+        with self._errors.surviving("saving the state"):
+            now = state()
+            self._writer = start_or_run("moe-autosave", lambda: self._write(lambda: now))
 
-    def write_last(self, state: SavedState | None) -> None:
+    def write_last(self, state: Callable[[], SavedState]) -> None:
         if self._writer is not None:
             self._writer.join()
-        if state is not None:
-            self._write(state)
+        self._write(state)
 
-    def _write(self, state: SavedState) -> None:
+    def _write(self, state: Callable[[], SavedState]) -> None:
         with self._errors.surviving("saving the state"):
-            write_state(self._path, state)
+            write_state(self._path, state())

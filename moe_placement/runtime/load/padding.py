@@ -63,11 +63,16 @@ class PaddingReader:
     def __init__(self, model: nn.Module) -> None:
         self._names = list(inspect.signature(model.forward).parameters)
 
-    def read(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Padding | None:
-        given = {**dict(zip(self._names, args, strict=False)), **kwargs}
+    def inputs(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Tensor | None:
+        """The ids or embeddings, [batch, positions, ...], if the arguments name them."""
+        given = self._by_name(args, kwargs)
         inputs = given.get("input_ids")
         inputs = given.get("inputs_embeds") if inputs is None else inputs
-        positions = inputs.shape[1] if isinstance(inputs, Tensor) and inputs.ndim > 1 else None
+        return inputs if isinstance(inputs, Tensor) and inputs.ndim > 1 else None
+
+    def read(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Padding | None:
+        given, inputs = self._by_name(args, kwargs), self.inputs(args, kwargs)
+        positions = None if inputs is None else inputs.shape[1]
         ends = given.get("cu_seq_lens_q")
         if isinstance(ends, Tensor) and positions is not None:
             return _PackedPadding(ends, positions)
@@ -77,6 +82,9 @@ class PaddingReader:
         if not isinstance(mask, Tensor) or mask.numel() == 0 or mask.ndim not in (2, 4):
             return None
         return _MaskedPadding(mask, positions)
+
+    def _by_name(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
+        return {**dict(zip(self._names, args, strict=False)), **kwargs}
 
 
 def _last_columns(flags: Tensor, tokens: int) -> Tensor | None:

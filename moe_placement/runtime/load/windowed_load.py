@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.dispatch.expert_load import flat_ids
-from moe_placement.runtime.dispatch.padding import Padding
-from moe_placement.runtime.dispatch.static import static_tensor
+from moe_placement.runtime.device.static import static_tensor
+from moe_placement.runtime.load.expert_load import flat_ids
+from moe_placement.runtime.load.padding import Padding
 
 # The device keeps this many bytes of windows that the host has not read. Later ones merge.
 _UNREAD_BYTES, _MOST_UNREAD = 16 * 2**20, 1024
@@ -24,19 +24,19 @@ class WindowedLoad:
     """
 
     def __init__(
-        self, layers: int, experts: int, interval: int, room: int, device: torch.device
+        self, layers: int, experts: int, interval: int, capacity: int, device: torch.device
     ) -> None:
         self._experts, self._interval = experts, interval
         self._counts = static_tensor((layers * (experts + 1),), device)
         # `_counts` as it was at the end of each unread window.
-        self._snapshots = static_tensor((room, len(self._counts)), device)
+        self._snapshots = static_tensor((capacity, len(self._counts)), device)
         self._passes = static_tensor((1,), device)
         self.state = [self._counts, self._snapshots, self._passes]
         # 1, or 0 in a pause. As a tensor it also reaches graphs that were made before the pause.
         self._weight = static_tensor((1,), device).fill_(1)
 
     @staticmethod
-    def room_for(layers: int, experts: int) -> int:
+    def capacity_for(layers: int, experts: int) -> int:
         """How many unread windows to keep."""
         return int(np.clip(_UNREAD_BYTES // (8 * layers * (experts + 1)), 2, _MOST_UNREAD))
 

@@ -1,16 +1,12 @@
-"""Copying experts between ranks.
-
-A round of copies is a transaction. Experts arrive in staging while every slot stays as it was; the
-ranks vote; only if all succeeded does each write its slots. So swaps and cycles need no special
-care, and a failure leaves the old placement whole.
-"""
+"""Copying experts between ranks, in two phases: into staging, and from there into the slots."""
 
 from __future__ import annotations
 
 import logging
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,20 +14,22 @@ from torch import Tensor
 
 from moe_placement.moves import Copy
 from moe_placement.placement import Placement
-from moe_placement.runtime.comm.world import Message, Step, World
+from moe_placement.runtime.comm.process_world import MOST_IN_FLIGHT
+from moe_placement.runtime.comm.world import Message, World
 from moe_placement.runtime.model.storage import ExpertStorage
 from moe_placement.runtime.weights.rank_experts import LocalExperts
 
 logger = logging.getLogger(__name__)
 
-# NCCL can hang on very large batches of sends, so a round brings a rank at most this many experts.
-_MAX_ARRIVALS = 16
 _COMMIT_ATTEMPTS = 3
 DEFAULT_STAGING_BYTES = 128 * 2**20  # an upper limit: only what a round needs is allocated
 
 
-class MoveError(RuntimeError):
-    """A round of copies failed and changed nothing. Every rank raises it."""
+class Transfer(NamedTuple):
+    """A round of copies that has arrived in staging."""
+
+    copies: list[Copy]
+    messages: list[Message]
 
 
 class Mover:
@@ -49,7 +47,7 @@ class Mover:
         self._verify, self._ranks_per_node = verify, ranks_per_node
         self.expert_bytes = [next(iter(layer.values())).storage.expert_bytes for layer in shards]
         self._room = max(self.expert_bytes)  # for one expert in staging
-        self._arrivals = min(max(1, staging_bytes // self._room), _MAX_ARRIVALS)
+        self._arrivals = min(max(1, staging_bytes // self._room), MOST_IN_FLIGHT)
         self._staging: dict[int, Tensor] = {}
         self._reserved = 0  # experts that every rank's staging has room for
 
@@ -66,29 +64,28 @@ class Mover:
         if copies:
             yield copies
 
+    def has_room_for(self, copies: list[Copy]) -> bool:
+        return _most_arrivals(copies) <= self._reserved
+
     @torch.inference_mode()
-    def stage(self, copies: list[Copy], placement: Placement) -> list[Message]:
+    def reserve(self, copies: list[Copy]) -> None:
+        self.free_staging()  # first, so that old and new never exist at once
+        self._reserve_staging(_most_arrivals(copies))
+
+    @torch.inference_mode()
+    def start(self, copies: list[Copy], placement: Placement) -> Transfer:
         """Bring one round of `copies` into staging, from the ranks that `placement` names."""
-        most = max(Counter(copy.rank for copy in copies).values())
-        if most > self._reserved:  # a rank that cannot receive must say so before any rank sends
-            self._vote("reserving staging", lambda: self._reserve_staging(most))
-            self._reserved = most
-        messages: list[Message] = []
-
-        def send() -> None:
-            messages.extend(self._messages(copies, placement))
-            self._world.exchange(messages)
-            self._check(messages)
-
-        self._vote("sending", send)
-        return messages
+        messages = self._messages(copies, placement)
+        self._world.exchange(messages)
+        self._check(messages)
+        return Transfer(copies, messages)
 
     @torch.inference_mode()
-    def commit(self, copies: list[Copy], staged: list[Message]) -> None:
+    def commit(self, transfer: Transfer) -> None:
         """Write staging to the slots. The ranks have voted, so the only way is forward."""
         for attempt in range(1, _COMMIT_ATTEMPTS + 1):
             try:
-                return self._write_slots(copies, staged)
+                return self._write_slots(*transfer)
             except Exception as error:
                 logger.error("writing slots failed (attempt %d): %r", attempt, error)
                 if attempt == _COMMIT_ATTEMPTS:
@@ -116,11 +113,11 @@ class Mover:
         return messages
 
     def _reserve_staging(self, experts: int) -> None:
-        self.free_staging()  # first, so that old and new never exist at once
         for rank, device in self._world.devices.items():
             self._staging[rank] = torch.empty(
                 experts * self._room, dtype=torch.uint8, device=device
             )
+        self._reserved = experts
 
     def _check(self, messages: list[Message]) -> None:
         for source, rank, _, received in messages if self._verify else ():
@@ -128,23 +125,6 @@ class Mover:
                 raise ValueError(
                     f"checksum mismatch in an expert from rank {source} to rank {rank}"
                 )
-
-    def _vote(self, stage: str, action: Callable[[], None]) -> None:
-        """Run `action`, and raise MoveError on every rank if it failed on any."""
-        problem = None
-        try:
-            action()
-        except Exception as error:
-            logger.debug("%s a move failed", stage, exc_info=True)
-            problem = f"{type(error).__name__}: {error}"
-        if self._world.announce(Step.VOTE, flags=problem is not None):
-            self.free_staging()  # a receive that was given up on might still write to it
-            if stage == "sending":
-                self._world.recover()
-            problems = self._world.gather(problem)
-            several = len(problems) > 1
-            details = [f"rank {r}: {p}" if several else p for r, p in enumerate(problems) if p]
-            raise MoveError(f"a move failed while {stage} ({'; '.join(details)})")
 
     def _write_slots(self, copies: list[Copy], messages: list[Message]) -> None:
         for (layer, rank, slot, _), message in zip(copies, messages, strict=True):
@@ -169,16 +149,18 @@ def redistribute(
     holders: dict[int, list[list[int]]] = {}
     for (rank, slot), expert in np.ndenumerate(held):
         holders.setdefault(int(expert), []).append([rank, slot])
-    sends = Counter[int]()
-    for first in range(0, max(map(len, wanted)), _MAX_ARRIVALS):
-        messages = []
-        for rank, experts in enumerate(wanted):
-            for slot in range(first, min(first + _MAX_ARRIVALS, len(experts))):
-                source, source_slot = _best_source(holders[experts[slot]], rank, sends, 1)
-                sent = sources[source].parts(source_slot) if source in sources else []
-                received = destinations[rank].parts(slot) if rank in destinations else []
-                messages.append(Message(source, rank, sent, received))
-        world.exchange(messages)
+    sends, messages = Counter[int](), []
+    for rank, experts in enumerate(wanted):
+        for slot, expert in enumerate(experts):
+            source, source_slot = _best_source(holders[expert], rank, sends, 1)
+            sent = sources[source].parts(source_slot) if source in sources else []
+            received = destinations[rank].parts(slot) if rank in destinations else []
+            messages.append(Message(source, rank, sent, received))
+    world.exchange(messages)
+
+
+def _most_arrivals(copies: list[Copy]) -> int:
+    return max(Counter(copy.rank for copy in copies).values())
 
 
 def _best_source(

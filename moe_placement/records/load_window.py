@@ -1,21 +1,36 @@
-"""The books of the open window: tokens, times and copies. Every rank keeps the same ones."""
+"""The open window's tokens, times and copies. Every rank has the same."""
 
 from __future__ import annotations
 
+import operator
 import time
+from typing import NamedTuple
 
 import numpy as np
 
 from moe_placement.allocation.greedy import latency
 from moe_placement.cost import CostModel, paper_workload
-from moe_placement.formats.run_log import RUN_LOG_VERSION, WindowRecord
+from moe_placement.formats.run_log import RUN_LOG_VERSION, Timing, WindowRecord
 from moe_placement.moves import changed_slots
 from moe_placement.placement import Placement
-from moe_placement.runtime.records.timings import Timings
+
+# A compiled or captured pass runs no Python between its layers, so it can only be timed whole. A
+# window reports all its passes in the coarsest way that any needs, so its figure has one meaning.
+_FINEST_FIRST: tuple[Timing, ...] = ("layers", "passes", "replays", "modelled")
+
+
+class Times(NamedTuple):
+    """Of the slowest rank in some passes. The arrays are sums over calls, [layers]."""
+
+    passes: int
+    whole_seconds: float
+    measured_seconds: np.ndarray
+    modelled_seconds: np.ndarray
+    peak_tokens: np.ndarray
 
 
 class LoadWindow:
-    """A pass enters the books only when it ends well and is counted.
+    """A pass is added only when it ends well and is counted.
 
     Attributes:
         placement: the one that serves now.
@@ -30,7 +45,6 @@ class LoadWindow:
         self.cost = cost
         self._number = 0
         self._start = time.monotonic()
-        self.timings = Timings(placement.num_layers)
         self._open_window()
 
     def _open_window(self) -> None:
@@ -43,13 +57,22 @@ class LoadWindow:
         self._copies, self._in_pass_copies, self._distance = np.zeros((3, layers), dtype=np.int64)
         self._copy_seconds = self._in_pass_seconds = self._modelled_copy_seconds = 0.0
         self._moves: list[list[int]] = []
+        self._timing: Timing = "layers"
+        self._times = Times(0, 0.0, *np.zeros((3, layers)))
 
     @property
     def has_entries(self) -> bool:
         return bool(self.passes or self._moves)
 
+    def add_pass(self, timing: Timing, passes: int = 1) -> None:
+        self.passes += passes
+        self._timing = max(self._timing, timing, key=_FINEST_FIRST.index)
+
+    def add_times(self, times: Times) -> None:
+        self._times = Times._make(map(operator.add, self._times, times))
+
     def add_counts(self, tokens: np.ndarray, loads: np.ndarray) -> None:
-        """Book the counts of all `passes` so far. That must precede a move or a record."""
+        """Add the counts of all `passes` so far. That must precede a move or a record."""
         self.tokens += tokens
         self.loads += loads
 
@@ -61,7 +84,7 @@ class LoadWindow:
         seconds: float,
         in_pass: bool,
     ) -> None:
-        """Book `copies` [layers] that led to `placement`, inside a pass or between two."""
+        """Add `copies` [layers] that led to `placement`, inside a pass or between two."""
         self._settle()
         self._moves += changed_slots(self.placement.slots, placement.slots)
         self._distance += np.abs(placement.replica_counts() - self.placement.replica_counts()).sum(
@@ -82,7 +105,7 @@ class LoadWindow:
         peaks = self._rank_tokens.max(2)
         imbalance = np.divide(peaks, mean, out=np.ones_like(peaks), where=mean > 0)
         seconds = self._rank_seconds.max(2)
-        measured, modelled = self.timings.seconds(seconds[0])
+        measured, modelled = self._seconds(seconds[0])
         record: WindowRecord = {
             "version": RUN_LOG_VERSION,
             "window": self._number,
@@ -90,7 +113,7 @@ class LoadWindow:
             "tokens": int(self.tokens.sum()),
             "computed_tokens": int(self.loads.sum()),
             "elapsed_seconds": round(time.monotonic() - self._start, 3),
-            "timing": self.timings.timing,
+            "timing": self._timing,
             "measured_seconds": _short(measured),
             "modelled_seconds": _short(modelled),
             "placed_seconds": _short(seconds[0]),
@@ -109,8 +132,10 @@ class LoadWindow:
             "rank_tokens": np.rint(self._rank_tokens[0].sum(0)).astype(int).tolist(),
             "unmoved_rank_tokens": np.rint(self._rank_tokens[1].sum(0)).astype(int).tolist(),
         }
-        if (served := self.timings.peak_tokens) is not None:
-            served = np.divide(served, mean, out=np.ones_like(mean), where=mean > 0)
+        if self._timing == "layers" and self._times.passes == self.passes:
+            served = np.divide(
+                self._times.peak_tokens, mean, out=np.ones_like(mean), where=mean > 0
+            )
             record["served_imbalance"] = _short(served)
         if self._in_pass_seconds:
             record["load_first_copies"] = self._in_pass_copies.tolist()
@@ -119,8 +144,20 @@ class LoadWindow:
 
     def next_window(self) -> None:
         self._number += 1
-        self.timings.next_window()
         self._open_window()
+
+    def _seconds(self, placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Measured and modelled seconds, each [layers].
+
+        `placed` [layers] is the model's price for the window's counts. It stands in when the single
+        calls are not known, and whole passes are then shared out over the layers in proportion.
+        """
+        if self._timing == "layers":
+            return self._times.measured_seconds, self._times.modelled_seconds
+        if self._timing == "modelled":
+            return placed, placed
+        shares = placed / placed.sum() if placed.any() else np.full(len(placed), 1 / len(placed))
+        return self._times.whole_seconds * shares, placed
 
     def _settle(self) -> None:
         """Price the tokens served since the placement last changed, on it and on the first one."""

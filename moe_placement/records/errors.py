@@ -1,0 +1,38 @@
+"""Failures that serving outlives."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections import Counter
+from collections.abc import Iterator
+
+logger = logging.getLogger(__name__)
+
+
+class ErrorLog:
+    """They are logged, less often as they repeat, and kept for the next record."""
+
+    def __init__(self) -> None:
+        self.unrecorded: list[str] = []
+        self._times: Counter[str] = Counter()
+
+    def report(self, message: str, *, aloud: bool = True) -> None:
+        self.unrecorded = [*self.unrecorded[-99:], message]
+        kind = message.partition("(")[0]
+        self._times[kind] += 1
+        times = self._times[kind]
+        if aloud and times & (times - 1) == 0:
+            repeat = f" ({times} times so far)" if times > 1 else ""
+            logger.error("%s; serving goes on%s", message, repeat)
+
+    def take(self) -> list[str]:
+        taken, self.unrecorded = self.unrecorded, []
+        return taken
+
+    @contextlib.contextmanager
+    def surviving(self, activity: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.report(f"{activity} failed ({error})")

@@ -1,0 +1,89 @@
+"""Agreement inside a pass whose batch all ranks share.
+
+    roll call -> FIRST_LAYER -> an all-reduce for each layer -> END_OF_PASS
+
+A rank that fails before the first layer says so in place of FIRST_LAYER. One that fails inside a
+layer goes on to the end with zeros, and says so in place of END_OF_PASS.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import traceback
+from collections.abc import Callable, Iterator
+
+from torch import Tensor
+
+from moe_placement.runtime.comm.world import RankError, World, digest
+from moe_placement.runtime.coordinator.agreement import Agreement, Point
+from moe_placement.runtime.coordinator.roll_call import ANY_KEY
+
+
+class SharedPass(Agreement):
+    """One model's, for one pass after another.
+
+    Attributes:
+        failure: what this rank has held back.
+        ran_in_graph: whether layers ran as a graph. If it was replayed, it ran no Python.
+    """
+
+    def __init__(self, world: World) -> None:
+        super().__init__(world)
+        self.failure: Exception | None = None
+        self.ran_in_graph = self._has_met = False
+
+    def begin(self) -> None:
+        self.is_open, self.failure = True, None
+        self.ran_in_graph = self._has_met = False
+
+    def at_layer(self, rows: Tensor) -> None:
+        """Compare shapes once a pass: an all-reduce of unequal tensors can abort the process."""
+        if self.is_distributed and self.is_open and not self._has_met:
+            self.check(Point.FIRST_LAYER, digest(rows.shape, rows.dtype))
+            self._has_met = True
+
+    @contextlib.contextmanager
+    def holding_failures(self) -> Iterator[None]:
+        """Around this rank's own work in a layer, whose all-reduce the others will enter."""
+        try:
+            yield
+        except Exception as error:
+            if not self.is_distributed:
+                raise
+            traceback.clear_frames(error.__traceback__)  # memory may be what ran out
+            self.failure = self.failure or error
+
+    def end(self, checksum: Callable[[], int], flags: int) -> int:
+        """Raises unless the pass's outputs can be trusted. Returns the `flags` that any rank set.
+
+        `checksum` reads the pass's routing from the device. Had ranks routed differently, a token
+        could have been computed twice or never.
+        """
+        if self.failure is not None:
+            raise self.failure
+        if self.is_distributed:
+            if not self._has_met:
+                launched = self._is_launched
+                key = ANY_KEY if launched else digest("no layer")
+                self.check(Point.FIRST_LAYER, key, launched=launched)
+                self._has_met = True
+            if self.ran_in_graph:
+                self._world.wait_for_graphs()
+            flags = self.check(Point.END_OF_PASS, checksum(), flags)
+        self.is_open = False
+        return flags
+
+    def fail(self) -> None:
+        """Have the other ranks raise too, unless they already have."""
+        self.failure = None
+        with contextlib.suppress(RankError):
+            if self.is_open:
+                self.check(Point.FAILED, launched=self._is_launched)
+        self.is_open = False
+        self._world.require_intact()
+        if self.ran_in_graph:
+            self._world.wait_for_graphs()
+
+    @property
+    def _is_launched(self) -> bool:
+        return self.ran_in_graph and not self._has_met

@@ -1,0 +1,1 @@
+"""What one device needs: timing its queue of work, and tensors that graphs may keep."""

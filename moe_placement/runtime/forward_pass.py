@@ -1,0 +1,233 @@
+"""The course of a forward pass, however it is run: eagerly, compiled, or replayed from a graph.
+
+`_whole_pass` is the outline. moe_layer.py has what happens in each layer, and the coordinator how
+the ranks meet.
+
+Only `_forward` and `run_experts` may be traced by torch.compile. All else here talks to other ranks
+or reads the clock, so it is kept out of the graph, and a pass compiles as one graph.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from moe_placement.records.silence import SilenceCheck
+from moe_placement.runtime.comm.world import RankError, World, digest
+from moe_placement.runtime.coordinator.coordinator import Coordinator, DetachedError, Request
+from moe_placement.runtime.coordinator.roll_call import ANY_KEY, Intent
+from moe_placement.runtime.device.timing import Stopwatch, is_capturing
+from moe_placement.runtime.dispatch.no_backward import refuse_backward
+from moe_placement.runtime.load.padding import Padding, PaddingReader
+from moe_placement.runtime.moe_layer import Layer, MoeLayers, OwnBatchLayers
+from moe_placement.runtime.rebalance.rebalancer import Rebalancer
+from moe_placement.runtime.settings import Settings
+
+
+class _Thread(threading.local):
+    in_pass = False
+
+
+class _Untraced:
+    """A context manager that torch.compile does not look into."""
+
+    @torch.compiler.disable
+    def __init__(self, make: Callable[..., Any], *args: Any) -> None:
+        self._inner = make(*args)
+
+    @torch.compiler.disable
+    def __enter__(self) -> None:
+        self._inner.__enter__()
+
+    @torch.compiler.disable
+    def __exit__(self, *exception: Any) -> None:
+        self._inner.__exit__(*exception)
+
+
+class ForwardPass:
+    """Makes one model's passes, and is that model to the coordinator.
+
+    Attributes:
+        counting: whether passes that begin now are counted.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        world: World,
+        settings: Settings,
+        coordinator: Coordinator,
+        layers: MoeLayers,
+        rebalancer: Rebalancer,
+        silence: SilenceCheck,
+    ) -> None:
+        self._model, self._coordinator, self._silence = model, coordinator, silence
+        self._layers, self._rebalancer = layers, rebalancer
+        self.layers, self.counting = layers.layers, True
+        self.world, self.timeout = world, settings.timeout
+        self.can_lend = isinstance(layers, OwnBatchLayers)
+        is_safe = world.device.type == "cpu"  # under NCCL, it could cross the script's collectives
+        self.lends_from_heartbeat = is_safe if settings.lend is None else settings.lend
+        self._thread = _Thread()
+        self._padding: Padding | None = None
+        self._launch: Stopwatch | None = None  # since `before_replay`
+        self._since_last_pass = Stopwatch(world.device)
+
+    @contextlib.contextmanager
+    def _whole_pass(self, counted: bool, key: int) -> Iterator[None]:
+        """Around the model's code. `key` must be the same on ranks that share a batch."""
+        request = self._request(key)
+        if is_capturing():  # the pass is only recorded. Each replay ends in `after_replay`
+            self._layers.require_capturable()
+            launch = request._replace(intent=Intent.LAUNCH, lends=False)
+            with self._coordinator.step(launch), self._inside(request):
+                yield
+            return
+        with (
+            self._coordinator.step(request),
+            self._serving(counted, Stopwatch(self.world.device)),
+            self._inside(request),
+        ):
+            yield
+
+    @contextlib.contextmanager
+    def _serving(
+        self, counted: bool, stopwatch: Stopwatch | None, replayed: bool = False
+    ) -> Iterator[None]:
+        """`stopwatch` has run since the pass began, if that moment is known."""
+        self._layers.begin(counted, replayed)
+        try:
+            yield
+            with torch.no_grad():
+                served = self._layers.end()
+        except BaseException as error:
+            # Ranks that share a process clear up after an interrupt. Others must not linger.
+            if isinstance(error, Exception) or self.world.kind != "distributed":
+                with contextlib.suppress(RankError):  # the caller has a better error to raise
+                    self._finish_without_tokens(stopwatch)
+            raise
+        self._rebalancer.after_pass(served, stopwatch or self._since_last_pass, not stopwatch)
+        self._since_last_pass = Stopwatch(self.world.device)
+
+    def around(self, entry_point: nn.Module) -> Callable[..., Any]:
+        """What `Patches.wrap_forward` needs to make each call of `entry_point` a pass."""
+        reader = PaddingReader(entry_point)
+
+        def run(forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            if self._thread.in_pass:  # one entry point has called another
+                return forward(*args, **kwargs)
+            return self._run_pass(reader, forward, args, kwargs)
+
+        return run
+
+    def run_experts(self, layer: Layer, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
+        serve = self._serve if self._thread.in_pass else self._serve_alone
+        return serve(layer, rows, ids, weights)
+
+    def before_replay(self) -> None:
+        self._layers.require_capturable()
+        with self._coordinator.step(Request(Intent.LAUNCH, self)):
+            self._launch = Stopwatch(self.world.device)
+
+    def after_replay(self) -> None:
+        """End the pass that a graph has queued. Until it has run, the device can do no other."""
+        self._layers.require_capturable()
+        if self._thread.in_pass:
+            raise RuntimeError("this cannot be called from inside the model's forward pass")
+        stopwatch, self._launch = self._launch, None
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(
+                    self._coordinator.step(Request(Intent.SHARED_PASS, self, lends=False))
+                )
+            except RankError as error:
+                self.world.abandon_graphs(f"a graph was launched on some ranks only: {error}")
+                raise
+            stack.enter_context(self._serving(self.counting, stopwatch, replayed=True))
+
+    def lend(self) -> None:
+        self._layers.begin(counted=False)
+        self._finish_without_tokens(Stopwatch(self.world.device))
+
+    def summon(self) -> None:
+        self._layers.summon()
+
+    def end_together(self) -> None:
+        self._rebalancer.read_times()
+
+    def close(self) -> None:
+        self._rebalancer.close()
+
+    @torch.compiler.disable(recursive=False)
+    def _run_pass(
+        self,
+        reader: PaddingReader,
+        forward: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+    ) -> Any:
+        try:
+            with _Untraced(self._pass_of_call, reader, args, kwargs):
+                return self._forward(reader, forward, args, kwargs)
+        except DetachedError as error:
+            if error.member is not self:
+                raise
+        return forward(*args, **kwargs)  # another thread detached the model while this one waited
+
+    def _pass_of_call(
+        self, reader: PaddingReader, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> contextlib.AbstractContextManager[None]:
+        inputs = reader.inputs(args, kwargs)
+        return self._whole_pass(self.counting, ANY_KEY if inputs is None else digest(inputs.shape))
+
+    def _forward(
+        self,
+        reader: PaddingReader,
+        forward: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+    ) -> Any:
+        self._padding = reader.read(args, kwargs)
+        output = forward(*args, **kwargs)
+        self._padding = None
+        return output
+
+    def _serve(self, layer: Layer, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
+        if not torch.is_grad_enabled():
+            return self._layers.serve(layer, rows, ids, weights, self._padding)
+        with torch.no_grad():
+            output = self._layers.serve(layer, rows, ids, weights, self._padding)
+        return refuse_backward(output, rows, weights)
+
+    @torch.compiler.disable
+    def _serve_alone(self, layer: Layer, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
+        """A part of the model was called directly. That makes an uncounted pass of each layer."""
+        if self.counting:
+            self._silence.note_call_outside_a_pass(layer.number)
+        with self._whole_pass(False, ANY_KEY):
+            return self._serve(layer, rows, ids, weights)
+
+    def _request(self, key: int) -> Request:
+        refusal = None
+        if self._model.training:
+            refusal = RuntimeError("an attached model is for inference only: call model.eval()")
+        return Request(Intent.OWN_PASS if self.can_lend else Intent.SHARED_PASS, self, key, refusal)
+
+    @contextlib.contextmanager
+    def _inside(self, request: Request) -> Iterator[None]:
+        if request.refusal:
+            raise request.refusal
+        try:
+            self._thread.in_pass = True
+            yield
+        finally:
+            self._thread.in_pass, self._padding = False, None
+
+    def _finish_without_tokens(self, stopwatch: Stopwatch | None) -> None:
+        with torch.no_grad(), self._rebalancer.agreement.indivisibly():
+            self._rebalancer.after_pass(self._layers.fail(), stopwatch or self._since_last_pass)

@@ -1,0 +1,1 @@
+"""Counting the tokens that each expert gets, on the device."""
