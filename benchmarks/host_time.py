@@ -49,7 +49,7 @@ class Layers(nn.Module):
         return [layer(*inputs) for layer in self.layers]
 
 
-def header_bytes(model: nn.Module, inputs: tuple[Tensor, ...]) -> int:
+def metadata_bytes(model: nn.Module, inputs: tuple[Tensor, ...]) -> int:
     """The bytes of whole numbers that a pass hands to collectives. Rows are floating-point."""
     total, originals = 0, {n: getattr(dist, n) for n in ("all_to_all_single", "all_reduce")}
 
@@ -103,7 +103,7 @@ def measure(ranks: int, slots: int) -> list[float]:
     mp.attach(model, spare_slots=ranks * slots - EXPERTS, **options)
     ids = torch.multinomial(torch.rand(EXPERTS).exp().expand(TOKENS, -1), TOP_K)
     inputs = torch.randn(TOKENS, WIDTH), ids, torch.rand(TOKENS, TOP_K)
-    sent = header_bytes(model, inputs)
+    sent = metadata_bytes(model, inputs)
     with Recording() as recording:
         model(*inputs)
     host = statistics.median(host_seconds(model, inputs, recording) for _ in range(PASSES))
@@ -114,5 +114,5 @@ def measure(ranks: int, slots: int) -> list[float]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    headers = ["ranks", "a layer's host ms", "tensor operations", "header KB"]
+    headers = ["ranks", "a layer's host ms", "tensor operations", "metadata KB"]
     print(tabulate([measure(32, 9), measure(320, 1)], headers, floatfmt=("", ".2f", ".0f", ",.0f")))

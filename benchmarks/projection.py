@@ -13,8 +13,8 @@ from tabulate import tabulate
 
 import moe_placement as mp
 from moe_placement.levelling import Leveller
+from moe_placement.planning.planner import LiveController
 from moe_placement.replay import replay
-from moe_placement.runtime.rebalance.planner import LiveController
 
 PARAMETERS = 3 * 7168 * 2048  # of an expert, at one byte each
 FLOPS, BANDWIDTH = 800e12, 25e9  # achieved, per GPU

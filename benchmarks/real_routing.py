@@ -2,7 +2,7 @@
 
     python -m benchmarks.real_routing TRACE.npz     # with the keys `topk` and `loads`
 
-Checks the tally against the trace and every output against untouched experts, then compares the
+Checks the counts against the trace and every output against untouched experts, then compares the
 policies' measured time.
 """
 
@@ -88,7 +88,7 @@ def _replay(path: Path, repeats: int, split: str) -> Iterator[Row]:
     totals: dict[tuple[str, int, int], list[float]] = {run: [0] for run in RUNS}
 
     with tempfile.TemporaryDirectory() as folder:
-        log, tally = Path(folder, "log"), Path(folder, "tally")
+        log, counted = Path(folder, "log"), Path(folder, "counted")
         runtimes = {
             (policy, interval, spare): mp.attach(
                 model,
@@ -100,7 +100,7 @@ def _replay(path: Path, repeats: int, split: str) -> Iterator[Row]:
                 split=split,
                 stall_budget=np.inf,
                 log=log if policy == "guarded" else None,
-                trace=tally if policy == "guarded" else None,
+                trace=counted if policy == "guarded" else None,
             )
             for (policy, interval, spare), model in models.items()
         }
@@ -112,14 +112,14 @@ def _replay(path: Path, repeats: int, split: str) -> Iterator[Row]:
                 torch.testing.assert_close(models[run](rows, ids), expected, atol=1e-5, rtol=0)
                 summary = runtimes[run].summary()
                 totals[run].append(summary["measured_seconds"] + summary["measured_copy_seconds"])
-        np.testing.assert_array_equal(mp.read_trace(tally), repeats * loads)
+        np.testing.assert_array_equal(mp.read_trace(counted), repeats * loads)
         error = model_error(log)
 
     ours, first, fixed, no_spare, *periodic = (np.diff(totals[run]).tolist() for run in RUNS)
     best = min(range(len(periodic)), key=lambda index: sum(periodic[index]))
     label = f"simulated devices, {len(ids):,} tokens a pass"
     copies = runtimes[RUNS[0]].summary()["copies"]
-    yield f"{label}: tally and outputs are right", f"yes, with {copies} copies"
+    yield f"{label}: counts and outputs are right", f"yes, with {copies} copies"
     yield f"{label}: time over fixed", ratio(ours, fixed)
     yield f"{label}: load first, over fixed", ratio(first, fixed)
     yield f"{label}: over fixed with no spare slots", ratio(ours, no_spare)

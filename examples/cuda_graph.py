@@ -3,8 +3,8 @@
     torchrun --nproc-per-node 2 examples/cuda_graph.py     # balance the experts
     python examples/cuda_graph.py --watch                  # only count
 
-A replay runs no Python, so the script makes a call before each one and a call after it. This example
-has not been run: the same calls are tested on the CPU, with a recording of tensor operations.
+A replay runs no Python, so the script makes a call before each one and a call after it. This
+example has not been run: the same calls are tested on the CPU, with a recording as the graph.
 """
 
 from __future__ import annotations

@@ -16,6 +16,8 @@ from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import read_state
 from moe_placement.placement import Placement
+from moe_placement.planning.first_placement import plan_start
+from moe_placement.planning.settings import Settings
 from moe_placement.policies import Policy
 from moe_placement.runtime.comm.opening import (
     Devices,
@@ -27,14 +29,12 @@ from moe_placement.runtime.comm.opening import (
 from moe_placement.runtime.comm.world import digest
 from moe_placement.runtime.coordinator.coordinator import Request, coordinator_of
 from moe_placement.runtime.coordinator.roll_call import Intent
-from moe_placement.runtime.model.discovery import Adapters, find_layers
+from moe_placement.runtime.model.discovery import Adapters, find_layers, layer_numbers
 from moe_placement.runtime.model.modules import uncompiled
 from moe_placement.runtime.model.patches import require_unclaimed
 from moe_placement.runtime.model.snapshot import undone_on_error
 from moe_placement.runtime.model.surroundings import finish_decompressing
-from moe_placement.runtime.rebalance.first_placement import plan_start
 from moe_placement.runtime.serving import Runtime
-from moe_placement.runtime.settings import Settings
 from moe_placement.runtime.weights.admission import admit, require_one_sequence
 from moe_placement.runtime.weights.checkpoint import Checkpoint
 from moe_placement.runtime.weights.sharding import Ranks, settle_ranks
@@ -144,7 +144,8 @@ def attach(
                 saved, placement = read_state(resumed), placement if resumed is state else None
             settings = Settings.resolve(given, saved, world.size)
             if world.leads:
-                start = plan_start(layers, world.size, spare_slots, placement, saved, settings)
+                sizes = layer_numbers(layers), layers[0].num_experts, world.size
+                start = plan_start(*sizes, spare_slots, placement, saved, settings)
         settings = settings.following(world.share(settings.as_json()))
         first = Placement(world.share(start and start.placement.slots.tolist()))
 

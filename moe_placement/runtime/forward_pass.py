@@ -17,6 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from moe_placement.planning.settings import Settings
 from moe_placement.records.silence import SilenceCheck
 from moe_placement.runtime.comm.world import RankError, World, digest
 from moe_placement.runtime.coordinator.coordinator import Coordinator, DetachedError, Request
@@ -26,7 +27,6 @@ from moe_placement.runtime.dispatch.no_backward import refuse_backward
 from moe_placement.runtime.load.padding import Padding, PaddingReader
 from moe_placement.runtime.moe_layer import Layer, MoeLayers, OwnBatchLayers
 from moe_placement.runtime.rebalance.rebalancer import Rebalancer
-from moe_placement.runtime.settings import Settings
 
 
 class _Thread(threading.local):

@@ -14,6 +14,10 @@ from moe_placement.formats.run_log import RunInfo
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.levelling import compile_levelling
 from moe_placement.placement import Placement
+from moe_placement.planning.autosave import Autosave
+from moe_placement.planning.cost_fit import CostFit
+from moe_placement.planning.first_placement import Start
+from moe_placement.planning.settings import Settings
 from moe_placement.records.load_window import LoadWindow
 from moe_placement.records.recorder import Recorder
 from moe_placement.runtime.comm.opening import in_agreement
@@ -29,13 +33,10 @@ from moe_placement.runtime.forward_pass import ForwardPass
 from moe_placement.runtime.load.expert_load import ExpertLoad
 from moe_placement.runtime.model.discovery import layer_numbers
 from moe_placement.runtime.moe_layer import MoeLayers, OwnBatchLayers, Parts, SharedBatchLayers
-from moe_placement.runtime.rebalance.autosave import Autosave
-from moe_placement.runtime.rebalance.cost_fit import CostFit, time_copy, time_experts
-from moe_placement.runtime.rebalance.first_placement import Start
+from moe_placement.runtime.rebalance.calibration import time_copy, time_experts
 from moe_placement.runtime.rebalance.ledger import Ledger
 from moe_placement.runtime.rebalance.rebalancer import Leader, Rebalancer
 from moe_placement.runtime.rebalance.transfers import Transfers
-from moe_placement.runtime.settings import Settings
 from moe_placement.runtime.weights.mover import Mover
 from moe_placement.runtime.weights.probe import find_row_format
 from moe_placement.runtime.weights.takeover import Takeover

@@ -9,8 +9,8 @@ from scipy.optimize import linprog
 
 import moe_placement as mp
 from moe_placement.allocation import regularized_greedy_step
+from moe_placement.planning.planner import LiveController
 from moe_placement.replay import replay
-from moe_placement.runtime.rebalance.planner import LiveController
 
 START = mp.Placement.contiguous(3, 32, 8, 8)
 
@@ -124,18 +124,24 @@ def live_step(controller, slots, loads):
     return slots if placed is None else placed
 
 
+@pytest.mark.parametrize("has_credit", [True, False])
 @pytest.mark.parametrize("seed", range(12))
-def test_the_steps_of_the_proof_hold_as_served_live(seed):
+def test_the_steps_of_the_proof_hold_as_served_live(seed, has_credit):
     """With a slot to a rank: the floors, three times the fractional latency, and the credit."""
     rng = np.random.default_rng(seed)
     experts = int(rng.integers(2, 24))
     placement = mp.Placement.contiguous(1, experts, experts + int(rng.integers(1, 40)))
     controller = LiveController(placement, mp.CostModel(1, 2), seed=seed, load_first=True)
     floors, thresholds = placement.replica_counts()[0], np.random.default_rng(seed).random(experts)
-    x, credit = floors - 1.0, placement.slots.size
+    x, credit = floors - 1.0, placement.slots.size * has_credit
+    if not has_credit:  # as late in a run, which is when the credit can bind
+        controller.load_state_dict(controller.state_dict() | {"policy.credit": np.zeros(1)})
+    lasting = rng.exponential(1, experts) ** 2
     for _ in range(150):
         loads = rng.exponential(10 ** rng.uniform(-2, 2), experts) ** 2
-        if seed % 2:  # an adversary asks for the expert with the fewest replicas
+        if seed % 3 == 2:  # light but steady, so many copies seem to pay in the long run
+            loads = lasting
+        elif seed % 3:  # an adversary asks for the expert with the fewest replicas
             loads = 30.0 * (np.arange(experts) == placement.replica_counts()[0].argmin())
         x = regularized_greedy_step(loads, x)
         earlier, floors = floors, 1 + np.maximum(0, np.floor(x - thresholds))

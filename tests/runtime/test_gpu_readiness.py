@@ -9,11 +9,12 @@ import torch
 import torch.distributed as dist
 
 import moe_placement as mp
+from moe_placement.planning import cost_fit
 from moe_placement.runtime.comm import opening
 from moe_placement.runtime.comm.process_world import require_a_gpu_each
 from moe_placement.runtime.model.discovery import find_layers
 from moe_placement.runtime.model.storage import ExpertStorage
-from moe_placement.runtime.rebalance import cost_fit
+from moe_placement.runtime.rebalance import calibration
 from moe_placement.runtime.weights import probe
 from moe_placement.runtime.weights.rank_experts import RankExperts, sum_by_row
 from support import models
@@ -68,8 +69,8 @@ def test_calibration_outgrows_the_time_that_launching_kernels_takes(monkeypatch)
     def simulated(shard, row_format, replicas, each):
         return max(launch, per_token * replicas * each)
 
-    monkeypatch.setattr(cost_fit, "_time_batch", simulated)
-    samples = cost_fit.time_experts(SimpleNamespace(size=8), None)
+    monkeypatch.setattr(calibration, "_time_batch", simulated)
+    samples = calibration.time_experts(SimpleNamespace(size=8), None)
     fitted = cost_fit.CostFit(samples, 1, None).cost().seconds_per_token
     assert 0.7 < fitted / per_token < 1.1
 

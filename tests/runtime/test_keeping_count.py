@@ -11,9 +11,9 @@ import pytest
 
 import moe_placement as mp
 from moe_placement.formats.saved_state import read_state
+from moe_placement.planning import autosave
 from moe_placement.policies.load_first import GuardedLoadFirst
 from moe_placement.records.load_window import LoadWindow
-from moe_placement.runtime.rebalance import autosave
 from moe_placement.runtime.rebalance.transfers import Transfers
 from moe_placement.runtime.weights.mover import Mover
 from support import models

@@ -20,8 +20,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from moe_placement._threads import start_or_run
 from moe_placement.runtime.comm.groups import SETUP_SECONDS, Groups
-from moe_placement.runtime.comm.threads import start_or_run
 from moe_placement.runtime.comm.world import POLL_COLUMNS, Message, RankError, World
 from moe_placement.runtime.device.timing import finishes_within, on_device, unrecorded
 

@@ -37,10 +37,10 @@ def unused_part_of(
         desk.set(f"asks/{members[0]}/{rank}", ticket)
         desk.wait([f"answer/{ticket}"], timedelta(seconds=seconds))
         name = desk.get(f"answer/{ticket}").decode()
-        desk.set(f"heard/{name}/{rank}", "")
+        desk.set(f"answered/{name}/{rank}", "")
         return dist.PrefixStore(name, desk)
     waiting = list(members[1:])
-    while waiting := [each for each in waiting if not desk.check([f"heard/{ticket}/{each}"])]:
+    while waiting := [each for each in waiting if not desk.check([f"answered/{ticket}/{each}"])]:
         if time.monotonic() > deadline:
             raise RankError(f"rank {waiting[0]} did not attach within {seconds:g} s")
         for question in (f"asks/{rank}/{each}" for each in waiting):

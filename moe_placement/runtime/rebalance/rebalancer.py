@@ -15,19 +15,19 @@ from moe_placement.cost import CostModel
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.moves import Copy, after_copies, changed_slots, layer_steps, safe_steps
 from moe_placement.placement import Placement
+from moe_placement.planning.autosave import Autosave
+from moe_placement.planning.cost_fit import CostFit
+from moe_placement.planning.planner import Plan, Planner
+from moe_placement.planning.settings import Settings
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.coordinator.agreement import Agreement, Point
 from moe_placement.runtime.coordinator.interrupts import interrupts_held
 from moe_placement.runtime.device.timing import Stopwatch
 from moe_placement.runtime.dispatch.replica_choice import ReplicaChoice
 from moe_placement.runtime.expert_map import ExpertMap
-from moe_placement.runtime.rebalance.autosave import Autosave
-from moe_placement.runtime.rebalance.cost_fit import CostFit
 from moe_placement.runtime.rebalance.ledger import Ledger
 from moe_placement.runtime.rebalance.pass_times import CountedPass
-from moe_placement.runtime.rebalance.planner import Plan, Planner
 from moe_placement.runtime.rebalance.transfers import Move, MoveError, Transfers
-from moe_placement.runtime.settings import Settings
 
 # A plan lands one pass after its window closes, which keeps runs repeatable. Serving waits this
 # many seconds for it, once; a slower plan lands on whichever pass finds it ready.
@@ -147,7 +147,7 @@ class Rebalancer:
             placement=self.map.placement,
             controller=memory.controller | {"slots": target.slots},
             cost=self.choice.cost,
-            settings=self._settings.inherited(self._world),
+            settings=self._settings.inherited(self._world.kind),
             recent_loads=np.array(recent, dtype=np.float64).reshape(-1, *loads.shape),
             unplanned_loads=memory.unplanned_loads,
             unplanned_passes=memory.unplanned_passes,

@@ -22,7 +22,6 @@ from moe_placement.runtime.weights.rank_experts import LocalExperts
 logger = logging.getLogger(__name__)
 
 _COMMIT_ATTEMPTS = 3
-DEFAULT_STAGING_BYTES = 128 * 2**20  # an upper limit: only what a round needs is allocated
 
 
 class Transfer(NamedTuple):

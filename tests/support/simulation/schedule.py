@@ -19,6 +19,7 @@ import pytest
 import torch
 
 import moe_placement as mp
+from moe_placement import _threads
 from moe_placement.formats.saved_state import read_state
 from moe_placement.runtime.comm import opening, process_world
 from moe_placement.runtime.comm.world import RankError
@@ -390,7 +391,9 @@ def problems_of(seed):
 def _replace_surroundings(patch, job):
     stand_ins = job.scheduler.as_modules()
     for name, module in list(sys.modules.items()):
-        if name.startswith("moe_placement.runtime."):
+        if name.startswith(
+            ("moe_placement.runtime.", "moe_placement.planning.", _threads.__name__)
+        ):
             for attribute in stand_ins.keys() & vars(module).keys():
                 patch.setattr(module, attribute, stand_ins[attribute])
 

@@ -14,11 +14,11 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from moe_placement._threads import start_or_run
 from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
 from moe_placement.policies.base import LayerPolicy
-from moe_placement.runtime.comm.threads import start_or_run
 
 logger = logging.getLogger(__name__)
 

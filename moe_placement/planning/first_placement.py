@@ -13,12 +13,10 @@ from moe_placement.formats.files import PathLike
 from moe_placement.formats.placements import read_placement
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.placement import Placement, require_same_layout
+from moe_placement.planning.planner import LiveController, Planner
+from moe_placement.planning.settings import Settings
 from moe_placement.policies.best_fixed import best_fixed_layer
 from moe_placement.policies.topology import Topology
-from moe_placement.runtime.model.discovery import layer_numbers
-from moe_placement.runtime.model.layers import MoeLayer
-from moe_placement.runtime.rebalance.planner import LiveController, Planner
-from moe_placement.runtime.settings import Settings
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +29,8 @@ class Start(NamedTuple):
 
 
 def plan_start(
-    layers: Sequence[MoeLayer],
+    layer_ids: Sequence[int],
+    experts: int,
     ranks: int,
     spare_slots: int | None,
     given: Placement | PathLike | None,
@@ -39,16 +38,15 @@ def plan_start(
     settings: Settings,
 ) -> Start:
     """Run on the leading rank only, so that the others need no access to the files."""
-    experts = layers[0].num_experts
     if saved is not None and given is not None:
         raise ValueError("give state= or placement=, not both")
     if given is not None and not isinstance(given, Placement):
-        given = read_placement(given, ranks).for_layers(layer_numbers(layers))
+        given = read_placement(given, ranks).for_layers(layer_ids)
     earlier = saved.placement if saved else given
     if spare_slots is None:
         spare = 0 if earlier is None else earlier.slots[0].size - earlier.num_experts
         spare_slots = min(spare, experts * (ranks - 1))
-    placement = Placement.contiguous(len(layers), experts, ranks, spare_slots)
+    placement = Placement.contiguous(len(layer_ids), experts, ranks, spare_slots)
 
     resumes = False
     if saved is not None:
@@ -72,7 +70,7 @@ def plan_start(
         max_copies_per_step=settings.max_copies_per_step,
         load_first=settings.load_first,
     )
-    backlog, backlog_passes, window_passes = np.zeros((len(layers), experts)), 0, 0
+    backlog, backlog_passes, window_passes = np.zeros((len(layer_ids), experts)), 0, 0
     if saved is not None and resumes and saved.settings.get("policy") == settings.policy_name:
         controller.load_state_dict(saved.controller)
         backlog, backlog_passes = saved.unplanned_loads, saved.unplanned_passes

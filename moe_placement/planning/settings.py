@@ -11,8 +11,6 @@ from moe_placement._checks import seconds, whole_number
 from moe_placement.cost import CostModel
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.policies import Policy
-from moe_placement.runtime.comm.world import World
-from moe_placement.runtime.weights.mover import DEFAULT_STAGING_BYTES
 
 _SPLITS = ("auto", "even", "level")
 # What a restored run takes from the saved one, unless it is given again. The first group describes
@@ -47,7 +45,7 @@ class Settings:
     skip_padding: bool = False
     lend: bool | None = None
     autosave_seconds: float = 60.0
-    staging_bytes: int = DEFAULT_STAGING_BYTES
+    staging_bytes: int = 128 * 2**20  # an upper limit: only what a round needs is allocated
     verify: bool = False
     timeout: float = 300.0
 
@@ -100,11 +98,11 @@ class Settings:
             k: v.item() if hasattr(v, "item") else v for k, v in fields.items()
         }  # NumPy scalars
 
-    def inherited(self, world: World) -> dict[str, Any]:
-        """What `runtime.save` keeps of these."""
+    def inherited(self, devices: str) -> dict[str, Any]:
+        """What `runtime.save` keeps of these. `devices` is the kind of ranks."""
         fields = self.as_json()
         return {name: fields[name] for name in _INHERITED + _OF_THE_RANKS} | {
             "fits_cost": self.cost is None,
             "own_policy": not isinstance(self.policy, str),
-            "devices": world.kind,
+            "devices": devices,
         }

@@ -6,10 +6,10 @@ import threading
 import time
 from collections.abc import Callable
 
+from moe_placement._threads import start_or_run
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import SavedState, write_state
 from moe_placement.records.errors import ErrorLog
-from moe_placement.runtime.comm.threads import start_or_run
 
 
 class Autosave:

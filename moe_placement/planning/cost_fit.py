@@ -1,29 +1,17 @@
-"""Measuring the cost model at attach, and refitting it while serving."""
+"""Fitting the cost model to measured times: first those of `attach`, then those of serving."""
 
 from __future__ import annotations
 
-import contextlib
-import time
-
 import numpy as np
-import torch
 from scipy.optimize import nnls
 
 from moe_placement.cost import CostModel
-from moe_placement.moves import Copy
-from moe_placement.placement import Placement
-from moe_placement.runtime.device.timing import Stopwatch
-from moe_placement.runtime.rebalance.transfers import Transfers
-from moe_placement.runtime.weights.probe import RowFormat
-from moe_placement.runtime.weights.rank_experts import RankExperts
 
 # How much of the fit so far is kept at each window, and at each move.
 _TIME_MEMORY, _COPY_MEMORY = 0.7, 0.8
 # Live batches are often too alike to tell the prices apart. The varied ones from attach then
 # decide, and at this weight they yield wherever live batches do have something to say.
 _CALIBRATION_WEIGHT = 0.02
-_REPEATS = 3
-_GROWTH, _MOST_ROWS = 4, 2**15
 
 
 class CostFit:
@@ -75,47 +63,6 @@ class CostFit:
         prices = nnls(root[:, :3], root[:, 3])[0] * scale[3] / scale[:3]
         prices[0] = max(prices[0], 1e-3 * scale[3] / scale[0])  # a token is never quite free
         return prices
-
-
-def time_experts(shard: RankExperts, row_format: RowFormat) -> np.ndarray:
-    """Samples for CostFit, from batches of several shapes.
-
-    A GPU takes as long for a small batch as for none, since the time goes on launching kernels.
-    So the batch grows until its time has doubled twice, which shows what a token costs.
-    """
-    samples = []
-    for replicas in sorted({1, min(shard.size, 8)}):
-        shapes = [(each, _time_batch(shard, row_format, replicas, each)) for each in (1, 8, 64)]
-        each, seconds = shapes[-1]
-        with contextlib.suppress(torch.OutOfMemoryError):
-            while seconds < _GROWTH * shapes[0][1] and 2 * each * replicas <= _MOST_ROWS:
-                each, seconds = 2 * each, _time_batch(shard, row_format, replicas, 2 * each)
-        shapes.append((each, seconds))  # the sizes in between would flatten the slope
-        samples += [(each * replicas, replicas, seconds) for each, seconds in shapes]
-    return np.array(samples)
-
-
-def _time_batch(shard: RankExperts, row_format: RowFormat, replicas: int, each: int) -> float:
-    rows = row_format.sample(replicas * each, shard.device)
-    chosen = torch.arange(len(rows), device=shard.device)[:, None] // each
-    counts, times = [each] * replicas + [0] * (shard.size - replicas), []
-    for _ in range(_REPEATS):
-        stopwatch = Stopwatch(shard.device)
-        shard.compute(rows, chosen, rows[:, :1], counts)
-        times.append(stopwatch.stop().seconds())
-    return max(min(times), 1e-9)
-
-
-def time_copy(transfers: Transfers, placement: Placement, distance: int) -> float:
-    """Seconds per copy when two ranks `distance` apart swap an expert, as far as staging."""
-    first, second = placement.slots[0, [0, distance % placement.num_ranks], -1].tolist()
-    copies = [Copy(0, 0, 0, second), Copy(0, distance % placement.num_ranks, 0, first)]
-    times = []
-    for _ in range(_REPEATS):
-        start = time.perf_counter()
-        transfers.stage(copies[: placement.num_ranks])
-        times.append((time.perf_counter() - start) / 2)
-    return min(times)
 
 
 def _features(samples: np.ndarray) -> np.ndarray:
