@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from moe_placement._checks import checked_loads, whole_number
+from moe_placement.batch_mix import BatchMix
 from moe_placement.cost import CostModel
 from moe_placement.moves import limit_copies
 from moe_placement.placement import Placement, held_in, keep_slots, require_same_layout
@@ -58,8 +59,8 @@ class Controller:
         if max_copies_per_step is not None:
             whole_number("max_copies_per_step", max_copies_per_step, 0)
         topology = Topology.of(placement, ranks_per_node, expert_groups)
-        self.cost = cost
         self._placement = placement
+        self.cost = cost
         self._max_copies, self._load_first = max_copies_per_step, bool(load_first)
         seed = whole_number("seed", seed, 0)
         self._policy = _build_policy(
@@ -85,6 +86,7 @@ class Controller:
     def cost(self, cost: CostModel) -> None:
         if not isinstance(cost, CostModel):
             raise TypeError(f"cost must be a CostModel, got {type(cost).__name__}")
+        cost.speeds(self._placement.num_ranks)  # raises unless there is one for each rank
         self._cost = cost
 
     def step(self, loads: ArrayLike, *, passes: int = 1) -> Placement:
@@ -138,9 +140,9 @@ class Controller:
             placed = limit_copies(Placement([held]), Placement([placed]), budget).slots[0]
         return placed
 
-    def _plan(self, counts: np.ndarray, passes: int) -> Placement:
+    def _plan(self, counts: np.ndarray, passes: int, mix: BatchMix | None = None) -> Placement:
         current = self._placement
-        proposal = self._policy.plan(Window(counts, passes, current, self._cost))
+        proposal = self._policy.plan(Window(counts, passes, current, self._cost, mix))
         if not isinstance(proposal, Placement):
             raise TypeError(f"a policy must return a Placement, got {type(proposal).__name__}")
         if proposal is not current:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from moe_placement._checks import seconds
-from moe_placement.placement import Placement, slot_loads
+from moe_placement.placement import Placement, held_in, slot_loads
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,11 @@ class CostModel:
             avoids it, but modelled times need it to match measured ones.
         seconds_per_cross_node_copy: a copy whose only sources are on other nodes; None means the
             same as `seconds_per_copy`.
+        overlap: how far a rank reads weights and computes at once. At 0 the two times add. At 1, as
+            on a GPU, only the longer counts.
+        parallel_copies: whether ranks copy at once, so that a move takes as long as its busiest
+            rank's copies. Otherwise all copies add.
+        rank_speeds: how fast each rank computes, where 1 means at these prices. None: all do.
     """
 
     seconds_per_token: float
@@ -32,6 +40,9 @@ class CostModel:
     seconds_per_replica: float = 0.0
     seconds_per_call: float = 0.0
     seconds_per_cross_node_copy: float | None = None
+    overlap: float = 0.0
+    parallel_copies: bool = False
+    rank_speeds: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         for name in ("seconds_per_token", "seconds_per_copy"):
@@ -43,6 +54,19 @@ class CostModel:
             if value < self.seconds_per_copy:
                 raise ValueError("seconds_per_cross_node_copy must be at least seconds_per_copy")
             object.__setattr__(self, "seconds_per_cross_node_copy", value)
+        if not (isinstance(self.overlap, numbers.Real) and 0 <= self.overlap <= 1):
+            raise ValueError(f"overlap must be from 0 to 1, got {self.overlap!r}")
+        object.__setattr__(self, "overlap", float(self.overlap))
+        object.__setattr__(self, "parallel_copies", bool(self.parallel_copies))
+        object.__setattr__(self, "rank_speeds", checked_speeds("rank_speeds", self.rank_speeds))
+
+    def speeds(self, ranks: int) -> np.ndarray:
+        """`rank_speeds` as an array [ranks]."""
+        if self.rank_speeds is None:
+            return np.ones(ranks)
+        if len(self.rank_speeds) != ranks:
+            raise ValueError(f"there are {len(self.rank_speeds)} rank speeds for {ranks} ranks")
+        return np.array(self.rank_speeds)
 
     def rank_seconds(self, placement: Placement, loads: ArrayLike, passes: int = 1) -> np.ndarray:
         """Modelled time per rank [..., layers, ranks] for `loads` [..., layers, experts].
@@ -52,14 +76,85 @@ class CostModel:
         return seconds_of_slots(self, slot_loads(placement, loads), passes)
 
 
+def checked_speeds(name: str, speeds: Sequence[float] | None) -> tuple[float, ...] | None:
+    """None if they are all 1."""
+    if speeds is None:
+        return None
+    try:
+        values = np.array(speeds, dtype=np.float64)
+    except (TypeError, ValueError):
+        values = np.zeros(())
+    if values.ndim != 1 or not values.size or not ((values >= 1e-3) & (values <= 1e3)).all():
+        raise ValueError(f"{name} needs a number from 0.001 to 1000 for each rank, got {speeds!r}")
+    return None if (values == 1).all() else tuple(values.tolist())
+
+
 def seconds_of_slots(cost: CostModel, tokens: np.ndarray, passes: int) -> np.ndarray:
-    """Modelled time per rank [..., ranks] for each slot's `tokens` [..., ranks, slots]."""
-    time = cost.seconds_per_token * tokens.sum(-1)
-    if cost.seconds_per_replica:
-        time += cost.seconds_per_replica * _active_passes(tokens, passes).sum(-1)
-    if cost.seconds_per_call:
-        time += cost.seconds_per_call * _active_passes(tokens.sum(-1), passes)
-    return time
+    """Modelled time per rank [..., ranks] for each slot's `tokens` [..., ranks, slots].
+
+    They arrive at random over `passes`.
+    """
+    total = tokens.sum(-1)
+    reads = _active_passes(tokens, passes).sum(-1) if cost.seconds_per_replica else 0
+    calls = _active_passes(total, passes) if cost.seconds_per_call else 0
+    return seconds_of_work(cost, total, reads, calls) / cost.speeds(total.shape[-1])
+
+
+def seconds_of_batches(cost: CostModel, quotas: np.ndarray) -> np.ndarray:
+    """Modelled time per rank [..., ranks] of single passes with `quotas` [..., ranks, slots]."""
+    tokens, reads = quotas.sum(-1), np.count_nonzero(quotas, axis=-1)
+    return seconds_of_work(cost, tokens, reads, tokens > 0) / cost.speeds(tokens.shape[-1])
+
+
+def seconds_of_work(
+    cost: CostModel, tokens: np.ndarray, reads: np.ndarray | float, calls: np.ndarray | float
+) -> np.ndarray:
+    """On a rank of usual speed. `reads` counts active replicas."""
+    computing, reading = cost.seconds_per_token * tokens, cost.seconds_per_replica * reads
+    hidden = cost.overlap * np.minimum(computing, reading)
+    return computing + reading - hidden + cost.seconds_per_call * calls
+
+
+class Links(NamedTuple):
+    """The seconds for which some copies keep each rank's links busy, each [ranks]."""
+
+    receiving: np.ndarray
+    sending: np.ndarray
+
+    @classmethod
+    def of(
+        cls, cost: CostModel, before: np.ndarray, copies: np.ndarray, ranks_per_node: int | None
+    ) -> Links:
+        """`copies` [n, 3] has a layer, a rank and an expert; `before` is [layers, ranks, slots].
+
+        An expert comes from its holders on the same node if it has any. They share the sending.
+        """
+        layer, rank, expert = copies.T
+        ranks = before.shape[1]
+        holds = (before[layer] == expert[:, None, None]).any(2)
+        node = np.arange(ranks) // (ranks_per_node or ranks)
+        near = holds & (node == node[rank, None])
+        is_near = near.any(1)
+        far_price = cost.seconds_per_cross_node_copy or cost.seconds_per_copy
+        prices = np.where(is_near, cost.seconds_per_copy, far_price)
+        sources = np.where(is_near[:, None], near, holds)
+        return cls(np.bincount(rank, prices, ranks), prices / sources.sum(1) @ sources)
+
+    def seconds(self, cost: CostModel) -> float:
+        if cost.parallel_copies:
+            return float(max(self.receiving.max(), self.sending.max()))
+        return float(self.receiving.sum())
+
+
+def move_seconds(
+    cost: CostModel, before: np.ndarray, after: np.ndarray, ranks_per_node: int | None = None
+) -> float:
+    """The modelled stall for going from one array [layers, ranks, slots] to another."""
+    arrives = ~held_in(after, before)
+    if not (cost.parallel_copies or (ranks_per_node and cost.seconds_per_cross_node_copy)):
+        return int(arrives.sum()) * cost.seconds_per_copy
+    copies = np.column_stack([np.argwhere(arrives)[:, :2], after[arrives]])
+    return Links.of(cost, before, copies, ranks_per_node).seconds(cost)
 
 
 def _active_passes(tokens: np.ndarray, passes: int) -> np.ndarray:

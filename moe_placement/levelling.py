@@ -8,8 +8,8 @@ from moe_placement._jit import inner_kernel, kernel
 from moe_placement.cost import CostModel
 
 # Levelling never brings a further replica into use for fewer tokens than this.
-_HANDFUL = 8
-_SWEEPS = 12
+HANDFUL = 8
+_SWEEPS, _CLEAR_WIN = 12, 0.93
 
 
 class Leveller:
@@ -19,16 +19,15 @@ class Leveller:
     """
 
     def __init__(self, slots: np.ndarray) -> None:
-        self._width = slots.shape[1]
+        self._ranks = len(slots)
         self._replicas = np.argsort(slots.ravel(), kind="stable")  # slots, expert by expert
         self._starts = np.concatenate([[0], np.bincount(slots.ravel()).cumsum()])
 
     def level(self, counts: np.ndarray, cost: CostModel, rotation: int) -> tuple[np.ndarray, float]:
         """Quotas, and the seconds that they save over equal ones. `rotation` rotates ties."""
-        overhead = cost.seconds_per_replica / cost.seconds_per_token
-        layout = self._replicas, self._starts
-        quotas = _even_quotas(counts, *layout, rotation)
-        saved = _level(quotas[:-1], counts[:-1], *layout, self._width, overhead, rotation)
+        prices = cost.seconds_per_replica / cost.seconds_per_token, cost.overlap
+        layout, speeds = (self._replicas, self._starts), cost.speeds(self._ranks)
+        quotas, saved = levelled_quotas(counts, *layout, prices, speeds, rotation)
         return quotas, saved * cost.seconds_per_token
 
     def share(self, quotas: np.ndarray, own: np.ndarray, rounding: float) -> np.ndarray:
@@ -39,34 +38,58 @@ class Leveller:
         return _share(quotas, own, self._replicas, self._starts, rounding)
 
 
-def compile_levelling() -> None:
-    """Run each kernel once, so that no forward pass waits for the compiler."""
-    leveller, counts = Leveller(np.zeros((1, 1), np.int64)), np.ones(2, np.int64)
-    leveller.share(leveller.level(counts, CostModel(1, 1), 0)[0], counts, 0.5)
+@kernel
+def levelled_quotas(
+    counts: np.ndarray,
+    replicas: np.ndarray,
+    starts: np.ndarray,
+    prices: tuple[float, float],
+    speeds: np.ndarray,
+    rotation: int,
+) -> tuple[np.ndarray, float]:
+    """Quotas, and the time that they save in tokens. `prices` are a read's, and the overlap.
+
+    It tries to level tokens alone, which is right where reading hides behind computing, and tokens
+    and reads together. The first also levels the traffic between ranks, so it wins a near tie.
+    """
+    read, overlap = prices
+    best = even_quotas(counts, replicas, starts, rotation)
+    before, least = _peak(best, prices, speeds), np.inf
+    for attempt in range(1 + (read > 0)):
+        quotas = even_quotas(counts, replicas, starts, rotation)
+        least_share = read if attempt else read * (1 - overlap)
+        level(quotas, counts, replicas, starts, (read * attempt, least_share), speeds, rotation)
+        peak = _peak(quotas, prices, speeds)
+        if peak <= least * (_CLEAR_WIN if least < before else 1):
+            best, least = quotas, peak
+    return best, before - least
 
 
 @inner_kernel
-def levelled_quotas(
-    slots: np.ndarray, counts: np.ndarray, width: int, overhead: float
-) -> np.ndarray:
-    """What a Leveller would give for flat `slots`, for use inside other kernels."""
-    starts = np.zeros(len(counts) + 1, np.int64)
-    for expert in slots:
-        starts[expert + 2] += 1
-    for expert in range(2, len(starts)):
-        starts[expert] += starts[expert - 1]
-    replicas = np.zeros(len(slots), np.int64)
-    for slot, expert in enumerate(slots):
-        replicas[starts[expert + 1]] = slot
-        starts[expert + 1] += 1
-    rotation = 0 * width  # a literal would make Numba compile the kernels again
-    quotas = _even_quotas(counts, replicas, starts[:-1], rotation)
-    _level(quotas[:-1], counts[:-1], replicas, starts[:-1], width, overhead, rotation)
-    return quotas
+def _peak(quotas: np.ndarray, prices: tuple[float, float], speeds: np.ndarray) -> float:
+    width, peak = (len(quotas) - 1) // len(speeds), 0.0
+    for rank, speed in enumerate(speeds):
+        tokens = reading = 0.0
+        for quota in quotas[rank * width : (rank + 1) * width]:
+            tokens += quota
+            reading += prices[0] * (quota > 0)
+        peak = max(peak, (tokens + reading - prices[1] * min(tokens, reading)) / speed)
+    return peak
 
 
-@kernel
-def _even_quotas(
+@inner_kernel
+def add_handicaps(loads: np.ndarray, speeds: np.ndarray) -> None:
+    """Add to `loads` [ranks] what makes them equal when they are in proportion to `speeds`."""
+    total = speed = 0.0
+    for rank in range(len(loads)):
+        total += loads[rank]
+        speed += speeds[rank]
+    for rank in range(len(loads)):
+        loads[rank] += total * (1 / len(loads) - speeds[rank] / speed)
+
+
+@inner_kernel
+def even_quotas(
     counts: np.ndarray, replicas: np.ndarray, starts: np.ndarray, rotation: int
 ) -> np.ndarray:
     quotas = np.zeros(len(replicas) + 1, np.int64)
@@ -96,30 +119,31 @@ def _share(
     return shares
 
 
-@kernel
-def _level(
+@inner_kernel
+def level(
     quotas: np.ndarray,
     counts: np.ndarray,
     replicas: np.ndarray,
     starts: np.ndarray,
-    width: int,
-    overhead: float,
+    reading: tuple[float, float],
+    speeds: np.ndarray,
     rotation: int,
-) -> float:
-    """Even out the ranks' loads, one replicated expert at a time; returns the fall in the peak.
+) -> None:
+    """Even out the ranks' times by changing `quotas`, one replicated expert at a time.
 
     An expert's tokens are taken back and given to its lightest ranks until those are equal. That
     lowers the sum of squared rank loads, whose least value also has the lowest peak. A replica
-    that gets any token adds `overhead` tokens to its rank's load.
+    that gets any token adds `reading[0]` to its rank's load, and gets at least `reading[1]`.
     """
-    loads = np.zeros(len(quotas) // width)
-    for slot, quota in enumerate(quotas):
+    overhead, least_share = reading
+    loads, width = np.zeros(len(speeds)), len(replicas) // len(speeds)
+    for slot, quota in enumerate(quotas[:-1]):
         loads[slot // width] += quota + overhead * (quota > 0)
-    peak = loads.max()
+    add_handicaps(loads, speeds)
     mine = np.zeros(len(loads), np.int64)
     for _ in range(_SWEEPS):
         before = loads.copy()
-        for expert, count in enumerate(counts):
+        for expert, count in enumerate(counts[:-1]):
             n = starts[expert + 1] - starts[expert]
             if n == 1 or count == 0:
                 continue
@@ -133,7 +157,7 @@ def _level(
             used, total = 1, count + loads[mine[0] // width]
             while used < n:
                 base = loads[mine[used] // width]
-                if (total + base) / (used + 1) - base < max(overhead, _HANDFUL):
+                if (total + base) / (used + 1) - base < max(least_share, HANDFUL):
                     break
                 used, total = used + 1, total + base
             left = count
@@ -148,4 +172,3 @@ def _level(
             moved = max(moved, abs(loads[rank] - before[rank]))
         if moved <= 1:
             break
-    return peak - loads.max()

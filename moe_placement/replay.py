@@ -10,11 +10,15 @@ import numpy as np
 
 from moe_placement.allocation import Certificate
 from moe_placement.allocation.program import Program
+from moe_placement.batch_mix import BatchMix
+from moe_placement.batches import Batches
 from moe_placement.controller import Controller
-from moe_placement.cost import CostModel, paper_workload
+from moe_placement.cost import CostModel, move_seconds, paper_workload, seconds_of_batches
 from moe_placement.placement import Placement
+from moe_placement.planning.planner import LiveController
 from moe_placement.policies import Window
 from moe_placement.policies.periodic import Periodic
+from moe_placement.splitting import SplitRule, Splitter, quotas_of
 
 
 @dataclass(frozen=True)
@@ -67,15 +71,48 @@ def replay(
     """
     cost, placement = controller.cost, controller.placement
     latency, peak, copies = np.zeros(len(loads)), np.zeros(len(loads)), np.zeros(len(loads), int)
+    copying = np.zeros(len(loads))
     for index, window in enumerate(loads):
         if load_first or index > 0:
             previous, placement = placement, controller.step(loads[index - (not load_first)])
             copies[index] = placement.copies_from(previous).sum()
+            copying[index] = move_seconds(cost, previous.slots, placement.slots)
         latency[index] = cost.rank_seconds(placement, window).max(1).sum()
         peak[index] = placement.rank_loads(window).max(1).sum()
         on_window()
     mean = loads.sum((1, 2)) / placement.num_ranks
-    return Replay(latency, copies * cost.seconds_per_copy, copies, peak, mean)
+    return Replay(latency, copying, copies, peak, mean)
+
+
+def splits_of(batches: Batches, rule: SplitRule) -> np.ndarray:
+    """How each pass of a window is split, by ranks that share it."""
+    sizes = batches.window_sizes.tolist()
+    return np.array([rule.split_for(size, size * batches.top_k) for size in sizes])
+
+
+def replay_batches(
+    batches: Batches,
+    controller: LiveController,
+    split: str = "auto",
+    on_window: Callable[[], object] = lambda: None,
+) -> Replay:
+    """Serve each pass as the runtime would, and let the controller see each window afterwards."""
+    cost, placement = controller.cost, controller.placement
+    rule = SplitRule.of(split, cost, placement.slots)
+    splits, splitter = splits_of(batches, rule), Splitter.of(placement.slots, rule.slowness())
+    previous, rows = placement, []
+    for index, loads in enumerate(batches):
+        splitter = splitter.updated(placement.slots, rule.slowness())
+        quotas = quotas_of([splitter] * len(loads), loads, splits, rule)
+        latency, peak = seconds_of_batches(cost, quotas).max(2).sum(), quotas.sum(3).max(2).sum()
+        copying = move_seconds(cost, previous.slots, placement.slots)
+        copies = placement.copies_from(previous).sum()
+        rows.append((latency, copying, copies, peak, loads.sum() / rule.ranks))
+        if index + 1 < len(batches):
+            previous, mix = placement, BatchMix.of(loads, splits, cost)
+            placement = controller.step(loads.sum(0), passes=len(loads), mix=mix)
+        on_window()
+    return Replay(*map(np.array, zip(*rows, strict=True)))
 
 
 def offline_bound(

@@ -51,10 +51,14 @@ class ModelFacts(NamedTuple):
 
     def cost(self, settings: EngineSettings, loads: np.ndarray, ranks: int) -> CostModel:
         """Prices from the settings, else from the experts' size, else from the interval."""
-        per_token = settings.seconds_per_token or hardware.seconds_per_token(self.expert_parameters)
+        per_token, read = settings.seconds_per_token, 0.0
+        if self.expert_parameters:
+            size = hardware.ExpertSize(self.expert_parameters, self.expert_bytes)
+            usual = hardware.GPUS[hardware.DEFAULT_GPU].cost(size, 0)
+            per_token, read = per_token or usual.seconds_per_token, usual.seconds_per_replica
         per_replica = settings.seconds_per_replica
         if per_replica is None:
-            per_replica = self.expert_bytes / hardware.MEMORY_BYTES if self.passes else 0.0
+            per_replica = read if self.passes else 0.0
         # Each counted token and pass stands for this many.
         per_token = (per_token or 1e-6) * self.interval_per_window
         per_replica *= self.interval_per_window

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from moe_placement._engines.facts import ModelFacts
-from moe_placement.cost import CostModel, seconds_of_slots
+from moe_placement.cost import CostModel, move_seconds, seconds_of_slots
 from moe_placement.formats.run_log import EngineFigures, RunInfo
 from moe_placement.placement import Placement, held_in
 from moe_placement.records.load_window import LoadWindow
@@ -35,7 +35,7 @@ class EngineRecords:
             "slots": first.slots.tolist(),
             "model": facts.name,
         }
-        self._facts, self._is_trial = facts, is_trial
+        self._facts, self._is_trial, self._first = facts, is_trial, first
         self._window = LoadWindow(first, CostModel(1, 1))
         self._recorder = Recorder(run, log, trace, None, expects_silence=True)
         self._engine_slots: np.ndarray | None = None
@@ -52,9 +52,12 @@ class EngineRecords:
         copies = served_on.copies_from(window.placement)
         total = int(copies.sum())
         copied_bytes = total * self._facts.expert_bytes
-        window.add_move(served_on, copies, copied_bytes, total * cost.seconds_per_copy, False)
+        seconds = move_seconds(cost, window.placement.slots, served_on.slots)
+        window.add_move(served_on, copies, copied_bytes, seconds, seconds, False)
         window.add_pass("modelled", max(self._facts.passes, 1))
-        window.add_counts(counts, counts)
+        window.add_counts(counts, counts, served_on)
+        both = (served_on, self._first)
+        window.add_seconds(*(cost.rank_seconds(x, counts, window.passes).max(1) for x in both))
         record = window.record(self._recorder.errors.take())
         if self._is_trial:
             record["engine"] = self._engine_figures(counts, engine_map, cost)

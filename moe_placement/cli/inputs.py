@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from moe_placement._checks import whole_number
+from moe_placement.batches import Batches, parse_sizes
 from moe_placement.formats import read_placement
 from moe_placement.formats.input_checks import MAX_EXPERTS, MAX_LAYERS, check_trace_shape
 from moe_placement.formats.model_config import ModelConfig, read_model_config
-from moe_placement.formats.placements import in_words
+from moe_placement.formats.placements import NumberedPlacement, in_words
 from moe_placement.formats.trace import Trace
 from moe_placement.formats.trace_files.detection import read_numbered_trace
 from moe_placement.formats.trace_files.options import DEFAULT_STEP_TOKENS, HOLDS, ReadOptions
@@ -21,7 +22,7 @@ from moe_placement.placement import Placement, require_same_layout
 from moe_placement.policies.topology import Topology
 from moe_placement.replay import example_trace
 
-_MAX_RANKS = 16_384
+_MAX_RANKS, _USUAL_TOP_K = 16_384, 8
 _MAX_SLOTS = 2 * MAX_EXPERTS
 
 
@@ -34,6 +35,14 @@ class Inputs(NamedTuple):
     topology: Topology
     model: ModelConfig | None
     notes: list[str]  # on how the file was read
+    spare_slots: list[int]  # to compare, if there are several. `start` has the last
+    batches: Batches | None  # if their sizes are given
+    placed_now: NumberedPlacement | None  # all of --start
+
+    def with_spare_slots(self, spare: int) -> Inputs:
+        layers, ranks, _ = self.start.slots.shape
+        start = Placement.contiguous(layers, self.start.num_experts, ranks, spare)
+        return self._replace(start=self.topology.confine(start))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,9 +55,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--experts", type=int, metavar="E", help="if the last experts never appear in the trace")
     add("--first-layer", type=int, metavar="N", help="the model's number for the first row")
     add("--model-config", type=Path, metavar="FILE", help="config.json, for layers and prices")
+    add = parser.add_argument_group("the batches").add_argument
+    add("--batch-size", metavar="N[xM],...", help="tokens in a pass, or a mix such as 32x15,4096")
+    add("--top-k", type=int, metavar="K", help="a token's experts, if nothing else tells")
     add = parser.add_argument_group("the devices").add_argument
     add("--ranks", type=int, metavar="R", help="number of devices")
-    add("--spare-slots", type=int, default=0, metavar="K", help="slots beyond one per expert")
+    add(
+        "--spare-slots",
+        default="0",
+        metavar="K[,K...]",
+        help="slots beyond one per expert; several are compared",
+    )
     add("--ranks-per-node", type=int, metavar="N", help="consecutive ranks that share a node")
     add("--expert-groups", type=int, metavar="G", help="groups of experts, each kept in one node")
     add("--start", type=Path, metavar="FILE", help="the present placement; default: in order")
@@ -56,7 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def load(args: argparse.Namespace) -> Inputs:
-    ranks = _checked_ranks(args)
+    ranks, spare_slots = _checked_ranks(args), _parse_spare_slots(args)
     model = args.model_config and read_model_config(args.model_config)
     token_shape = (model.layers, model.top_k) if model and model.top_k else None
     options = ReadOptions(args.holds, args.axes, args.step_tokens, token_shape)
@@ -75,7 +92,7 @@ def load(args: argparse.Namespace) -> Inputs:
     is_numbered = bool(trace.layer_ids or model or silent_ids) or args.first_layer is not None
 
     spare = (
-        given.placement.slots[0].size - given.placement.num_experts if given else args.spare_slots
+        given.placement.slots[0].size - given.placement.num_experts if given else spare_slots[-1]
     )
     start = Placement.contiguous(len(layer_ids), loads.shape[2], ranks, spare)
     topology = Topology.of(start, args.ranks_per_node, args.expert_groups)
@@ -92,7 +109,61 @@ def load(args: argparse.Namespace) -> Inputs:
     else:
         start = topology.confine(start)
     notes = _notes_on_ids(args, len(loads), experts is None) if trace.is_from_ids else []
-    return Inputs(loads, layer_ids, silent_ids, is_numbered, start, topology, model, notes)
+    for each in spare_slots:  # so that a bad one fails before the long work
+        layout = Placement.contiguous(1, loads.shape[2], ranks, each)
+        Topology.of(layout, args.ranks_per_node, args.expert_groups)
+    routing = None if trace.routing is None else trace.routing[:, is_routed]
+    batches = _batches(args, loads, routing, model, notes)
+    numbering = layer_ids, silent_ids, is_numbered
+    return Inputs(loads, *numbering, start, topology, model, notes, spare_slots, batches, given)
+
+
+def _batches(
+    args: argparse.Namespace,
+    loads: np.ndarray,
+    routing: np.ndarray | None,
+    model: ModelConfig | None,
+    notes: list[str],
+) -> Batches | None:
+    """Adds to `notes` what is assumed."""
+    if args.batch_size is None:
+        return None
+    sizes = parse_sizes(args.batch_size)
+    played = f"Played in passes of {args.batch_size} tokens, by ranks that share each batch"
+    if routing is not None:
+        notes += [
+            played,
+            "Batches are made of the trace's own tokens, from requests that run side by side",
+        ]
+        return Batches(sizes, loads, routing, routing.shape[2], args.seed)
+    top_k, source = args.top_k, "given"
+    if top_k is None and model and model.top_k:
+        top_k, source = model.top_k, "the model's"
+    elif top_k is None:
+        top_k, source = (
+            min(_USUAL_TOP_K, max(1, loads.shape[2] // 4)),
+            "assumed; --top-k would tell",
+        )
+    if whole_number("--top-k", top_k, 1) > loads.shape[2]:
+        raise ValueError(f"--top-k is {top_k}, but there are only {loads.shape[2]} experts")
+    notes += [
+        played,
+        "The trace has only totals, so tokens are assumed to choose independently, by those shares",
+        f"A token chooses {top_k} experts ({source})",
+    ]
+    return Batches(sizes, loads, None, top_k, args.seed)
+
+
+def _parse_spare_slots(args: argparse.Namespace) -> list[int]:
+    text = args.spare_slots
+    if not re.fullmatch(r"\s*-?\d{1,9}\s*(,\s*-?\d{1,9}\s*)*", text):
+        raise ValueError(f"--spare-slots must be a whole number, or like 0,8,16; got {text!r}")
+    numbers = [whole_number("--spare-slots", int(part), 0) for part in text.split(",")]
+    if max(numbers) > _MAX_SLOTS:
+        raise ValueError(f"over the limit of {_MAX_SLOTS:,} spare slots")
+    if len(numbers) > 1 and args.start:
+        raise ValueError("--start fixes the number of slots, so several cannot be compared")
+    return numbers
 
 
 def parse_layers(text: str) -> list[int]:
@@ -110,10 +181,9 @@ def _checked_ranks(args: argparse.Namespace) -> int:
     if args.ranks is None and not args.example:
         raise ValueError("--ranks is required")
     ranks = whole_number("--ranks", 8 if args.ranks is None else args.ranks, 1)
-    whole_number("--spare-slots", args.spare_slots, 0)
     whole_number("--seed", args.seed, 0)
-    if ranks > _MAX_RANKS or args.spare_slots > _MAX_SLOTS:
-        raise ValueError(f"over the limit of {_MAX_RANKS:,} ranks or {_MAX_SLOTS:,} spare slots")
+    if ranks > _MAX_RANKS:
+        raise ValueError(f"over the limit of {_MAX_RANKS:,} ranks")
     if args.first_layer is not None and not 0 <= args.first_layer < MAX_LAYERS:
         raise ValueError(f"--first-layer must be from 0 to {MAX_LAYERS - 1}")
     return ranks

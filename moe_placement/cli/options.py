@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from tabulate import tabulate
 from tqdm import tqdm
 
 from moe_placement.placement import Placement
@@ -29,6 +30,12 @@ def progress(total: int, label: str, unit: str) -> tqdm:
     """A bar on standard error that shows only once the work has proved long."""
     pause = 0.2 if sys.stderr.isatty() else 10  # seconds; a log file should not fill with bars
     return tqdm(total=total, desc=label, unit=unit, delay=1 + pause, mininterval=pause, leave=False)
+
+
+def as_text(table: list[list[str]]) -> str:
+    """`table` has a header row. Only the first column is of words."""
+    aligned = ["left"] + ["right"] * (len(table[0]) - 1)
+    return tabulate(table, "firstrow", disable_numparse=True, colalign=aligned)
 
 
 def layout_of(placement: Placement) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import logging
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -12,24 +13,32 @@ from typing import Any
 import numpy as np
 
 from moe_placement._checks import whole_number
-from moe_placement.cli import inputs, options, payback, prices
+from moe_placement.batch_mix import BatchMix
+from moe_placement.cli import inputs, options, payback, prices, spare_slots
 from moe_placement.cli.inputs import Inputs
 from moe_placement.cli.prices import Prices
+from moe_placement.cost import CostModel
 from moe_placement.formats.input_checks import MAX_LAYERS
 from moe_placement.formats.placements import (
     PLACEMENT_FORMATS,
     in_words,
-    read_placement,
     write_placement,
 )
 from moe_placement.placement import Placement, keep_slots
-from moe_placement.policies.best_fixed import best_fixed_layer
+from moe_placement.planning.traffic import Traffic
+from moe_placement.policies.activity import Activity, Shares
+from moe_placement.policies.best_fixed import best_fixed_layer, best_for_batches
+from moe_placement.replay import splits_of
+from moe_placement.splitting import SplitRule
 
 logger = logging.getLogger(__name__)
 
 # A placement serves far longer than most traces last. So unless its price is given, a copy is made
 # if it lowers the busiest rank's load by this share of the mean, repaid in the trace or not.
 _WORTH_A_COPY = 2e-4
+SPARE_SLOTS_TEXT = (
+    "Modelled time on the plan for each number of spare slots, leaving out its copies"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,10 +65,10 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         len(moe_layers), planned.num_experts, ranks, ranks * width - planned.num_experts
     )
     rows = dict(zip(moe_layers, given.topology.confine(in_order).slots, strict=True))
-    if args.start and len(moe_layers) > len(given.layer_ids):  # those with no counts stay put
-        start = read_placement(args.start, ranks)
-        if set(moe_layers) <= set(start.layer_ids):
-            rows = dict(zip(start.layer_ids, start.placement.slots, strict=True))
+    start = given.placed_now
+    if start and set(given.layer_ids) < set(moe_layers) <= set(start.layer_ids):
+        # Those with no counts stay put.
+        rows = dict(zip(start.layer_ids, start.placement.slots, strict=True))
     rows |= dict(zip(given.layer_ids, planned.slots, strict=True))
     last = max(*moe_layers, *given.silent_ids, given.model.layers - 1 if given.model else 0)
     whole = Placement([rows[layer] for layer in moe_layers])
@@ -67,9 +76,9 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         args.output, whole, chosen, layer_ids=moe_layers, model_layers=args.model_layers or last + 1
     )
 
-    result = (
-        options.layout_of(planned) | priced.as_json() | payback.compare(given, planned, priced.cost)
-    )
+    result = options.layout_of(planned) | priced.as_json() | payback.compare(given, planned, priced)
+    if spare_slots.is_wanted(given):
+        result |= compare_spare_slots(args, given, priced, planned)
     calls, mean = given.loads[..., 0].size, given.loads.sum(2).mean() / ranks
     unplanned = (
         payback.summed_peak(Placement(in_order.slots[: planned.num_layers]), given.loads) / calls
@@ -88,19 +97,46 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
 def describe(result: dict[str, Any]) -> str:
     wrote = ("Wrote {output} ({format}): " + options.LAYOUT_TEXT).format(**result)
-    return "\n".join([wrote, *result["notes"], *prices.describe(result), *payback.describe(result)])
+    lines = [wrote, *result["notes"], *prices.describe(result), *payback.describe(result)]
+    if "spare_slots" in result:
+        lines += ["", SPARE_SLOTS_TEXT, "", options.as_text(spare_slots.table(result))]
+    return "\n".join(lines)
+
+
+def compare_spare_slots(
+    args: argparse.Namespace, given: Inputs, priced: Prices, planned: Placement
+) -> dict[str, Any]:
+    def totals_of(each: Inputs, prices: Prices, placement: Placement | None = None) -> Any:
+        placement = placement or search(each, prices, args.seed, stays_close=False)
+        copies = int(placement.copies_from(each.start).sum())
+        return spare_slots.held_fixed(each, prices, placement).totals() | {"copies": copies}
+
+    return spare_slots.compare(args, given, totals_of(given, priced, planned), totals_of)
 
 
 def search(given: Inputs, priced: Prices, seed: int, *, stays_close: bool) -> Placement:
     """The best fixed placement. If it `stays_close`, it leaves the start only where that pays."""
-    start, cost = given.start, priced.cost
+    start, cost, speeds = given.start, priced.cost, priced.cost.speeds(given.start.num_ranks)
+    if given.batches is not None:
+        activity, shares, split_loads = _learn_batches(given, cost)
 
     def plan_layer(layer: int) -> np.ndarray:
         loads, price = given.loads[:, layer], _WORTH_A_COPY * stays_close
         if stays_close and priced.copy_source == "given":
             tokens_per_copy = cost.seconds_per_copy / cost.seconds_per_token
             price = float(np.clip(tokens_per_copy * start.num_ranks / loads.sum(), 1e-9, 1e9))
-        return best_fixed_layer(loads, start.slots[layer], seed, given.topology, price)
+        held, topology = start.slots[layer], given.topology
+        if given.batches is None or shares.of_tokens[layer] > 1 / 2:
+            first = best_fixed_layer(loads, held, seed, topology, price, speeds)
+        else:
+            first = topology.confine(Placement([held])).slots[0]
+        if given.batches is None:
+            return first
+        prices = topology.copy_prices(held, price, price)
+        if topology.groups:
+            prices[~topology.allowed(topology.homes(first))] = np.inf
+        reading = activity.terms(layer, start.num_ranks, shares.of_reading[layer])
+        return best_for_batches(first, split_loads[:, layer], reading, prices, speeds)
 
     layers, pool = [], ThreadPoolExecutor(os.cpu_count())  # the kernels release the GIL
     try:
@@ -111,6 +147,22 @@ def search(given: Inputs, priced: Prices, seed: int, *, stays_close: bool) -> Pl
     finally:
         pool.shutdown(cancel_futures=True)
     return keep_slots(Placement(layers), start)
+
+
+def _learn_batches(given: Inputs, cost: CostModel) -> tuple[Activity, Shares, np.ndarray]:
+    """What is active, where the time goes, and each window's tokens that are split."""
+    assert given.batches is not None
+    batches = dataclasses.replace(given.batches, seed=given.batches.seed + 1)  # others judge it
+    splits = splits_of(batches, SplitRule.of("auto", cost, given.start.slots))
+    whole, split_loads = Traffic.empty(*given.loads.shape[1:]), []
+    for loads in batches:
+        window = Traffic(loads.sum(0), len(loads), BatchMix.of(loads, splits, cost))
+        whole += window
+        split_loads.append(window.loads - window.mix.unsplit_loads)
+    activity, ones = Activity(*whole.loads.shape), np.ones(len(whole.loads))
+    activity.observe(whole.mix, whole.loads, ones, ones)
+    shares = activity.shares(np.maximum(whole.loads.sum(1), 1), given.start.num_ranks, cost)
+    return activity, shares, np.array(split_loads)
 
 
 def _moe_layers(args: argparse.Namespace, given: Inputs, chosen: str) -> list[int]:

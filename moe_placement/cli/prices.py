@@ -1,14 +1,15 @@
-"""What a token and a copy cost, and where each figure came from."""
+"""What a token, a read and a copy cost, and where each figure came from."""
 
 from __future__ import annotations
 
 import argparse
+import dataclasses
 from typing import Any, NamedTuple
 
 from moe_placement import hardware
 from moe_placement._checks import seconds
 from moe_placement.cli.inputs import Inputs
-from moe_placement.cost import CostModel
+from moe_placement.cost import CostModel, checked_speeds
 
 _DEFAULT_SECONDS_PER_TOKEN, _DEFAULT_BITS = 1e-6, 16
 # With nothing known about the model, a copy is priced at no more than this share of a rank's step.
@@ -19,12 +20,13 @@ class Prices(NamedTuple):
     cost: CostModel
     token_source: str
     copy_source: str
+    read_source: str | None  # None unless the batches are known, without which reads are not
+    expert_bytes: float | None
 
     def as_json(self) -> dict[str, Any]:
-        return {
-            "seconds_per_token": self.cost.seconds_per_token,
-            "seconds_per_copy": self.cost.seconds_per_copy,
-            "price_sources": {"token": self.token_source, "copy": self.copy_source},
+        cost, sources = self.cost, {"token": self.token_source, "copy": self.copy_source}
+        return vars(cost) | {
+            "price_sources": sources | ({"replica": self.read_source} if self.read_source else {})
         }
 
 
@@ -32,54 +34,108 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "prices", "what is not given is assumed, and shown"
     ).add_argument
+    add("--gpu", type=str.lower, choices=hardware.GPUS, help=f"default: {hardware.DEFAULT_GPU}")
+    add("--speeds", metavar="S,S,...", help="of each rank, where 1 is usual and 0.5 half as fast")
     add(
         "--link-speed", type=float, metavar="GB/S", help="at which experts are copied; default: 150"
     )
     add("--seconds-per-token", type=float, metavar="S", help="one token through one expert")
+    add("--seconds-per-replica", type=float, metavar="S", help="reading one expert's weights")
     add("--seconds-per-copy", type=float, metavar="S", help="one expert arriving on a rank")
 
 
 def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
-    model, rate = inputs.model, f"an assumed {hardware.FLOPS / 1e12:g} TFLOP/s"
+    gpu, (link, over) = hardware.GPUS[args.gpu or hardware.DEFAULT_GPU], _link(args)
+    on_gpu = f"on {'an assumed ' * (args.gpu is None)}{gpu.name}"
+    size, of_expert, of_bytes = _expert_size(args, inputs)
+    usual = gpu.cost(size or _sixteen_bit(), inputs.start.slots_per_rank, link)
+
     if args.seconds_per_token is not None:
-        per_token, source = seconds("--seconds-per-token", args.seconds_per_token), "given"
-    elif model:
-        per_token = hardware.seconds_per_token(model.expert_parameters)
-        source = f"{model.expert_parameters:,} parameters at {rate}"
+        per_token, token_source = seconds("--seconds-per-token", args.seconds_per_token), "given"
+    elif size:
+        per_token, token_source = usual.seconds_per_token, f"{of_expert} {on_gpu}"
     else:
-        per_token, source = _DEFAULT_SECONDS_PER_TOKEN, "assumed; --model-config would tell"
-    per_copy, copy_source = _copy_price(args, inputs, per_token)
-    return Prices(CostModel(per_token, per_copy), source, copy_source)
+        per_token, token_source = _DEFAULT_SECONDS_PER_TOKEN, "assumed; --model-config would tell"
+
+    if args.seconds_per_copy is not None:
+        per_copy, copy_source = seconds("--seconds-per-copy", args.seconds_per_copy), "given"
+    elif size:
+        per_copy, copy_source = usual.seconds_per_copy, f"{of_bytes}, over {over}"
+    else:  # both prices grow with an expert's size, so their ratio does not need it
+        tokens = _sixteen_bit().bytes / link / usual.seconds_per_token
+        copy_source = f"assumed: {_DEFAULT_BITS}-bit experts {on_gpu}, over {over}"
+        of_step = _SHARE_OF_STEP * inputs.loads.sum(2).mean() / inputs.start.num_ranks
+        if args.link_speed is None and len(inputs.loads) > 1 and of_step < tokens:
+            tokens, copy_source = (
+                of_step,
+                "assumed: a tenth of a rank's step; --link-speed would tell",
+            )
+        per_copy = per_token * tokens
+
+    is_a_links = bool(size) and (args.seconds_per_copy is None or args.gpu is not None)
+    cost = CostModel(per_token, per_copy, parallel_copies=is_a_links, rank_speeds=_speeds(args))
+    read, read_source = usual.seconds_per_replica, None
+    if inputs.batches is not None:
+        read_source = f"{of_bytes}, {on_gpu}"
+        if args.seconds_per_replica is not None:
+            read_source = "given"
+            read = seconds("--seconds-per-replica", args.seconds_per_replica, allow_zero=True)
+        cost = dataclasses.replace(
+            cost, seconds_per_replica=read, seconds_per_call=usual.seconds_per_call, overlap=1
+        )
+    elif args.seconds_per_replica is not None:
+        raise ValueError("--seconds-per-replica is paid in each pass, so it needs --batch-size")
+    return Prices(cost, token_source, copy_source, read_source, size and size.bytes)
 
 
 def describe(result: dict[str, Any]) -> list[str]:
     per_token, per_copy = result["seconds_per_token"], result["seconds_per_copy"]
     sources = result["price_sources"]
-    return [
-        f"A token costs {per_token:.3g} s ({sources['token']})",
-        f"A copy costs {per_copy:.3g} s, or {per_copy / per_token:,.4g} tokens ({sources['copy']})",
-    ]
+    lines = [f"A token costs {per_token:.3g} s ({sources['token']})"]
+    if "replica" in sources:
+        read, call = result["seconds_per_replica"], result["seconds_per_call"]
+        lines.append(f"Reading an expert costs {read:.3g} s ({sources['replica']})")
+        lines.append(f"A rank takes {call:.3g} s, plus the longer of its reading and its tokens")
+    lines.append(
+        f"A copy costs {per_copy:.3g} s, or {per_copy / per_token:,.4g} tokens ({sources['copy']})"
+    )
+    return lines + ["A move takes as long as its busiest rank's copies"] * result["parallel_copies"]
 
 
-def _copy_price(args: argparse.Namespace, inputs: Inputs, per_token: float) -> tuple[float, str]:
-    if args.seconds_per_copy is not None:
-        return seconds("--seconds-per-copy", args.seconds_per_copy), "given"
-    link, over = hardware.NODE_LINK_BYTES, f"an assumed {hardware.NODE_LINK_BYTES / 1e9:g} GB/s"
-    if args.link_speed is not None:
-        if not 0 < args.link_speed < 1e9:
-            raise ValueError(
-                f"--link-speed must be a positive number of GB/s, got {args.link_speed}"
-            )
-        link, over = 1e9 * args.link_speed, f"{args.link_speed:g} GB/s"
+def _expert_size(
+    args: argparse.Namespace, inputs: Inputs
+) -> tuple[hardware.ExpertSize | None, str, str]:
+    """It, with its parameters and its bytes in words."""
     if model := inputs.model:
         size = model.expert_parameters * (model.bits or _DEFAULT_BITS) / 8
         bits = f"{model.bits}" if model.bits else f"an assumed {_DEFAULT_BITS}"
-        source = f"{size / 1e6:,.3g} MB at {bits} bits a parameter, over {over}"
-        return hardware.seconds_per_copy(size, link), source
+        words = (
+            f"{model.expert_parameters:,} parameters",
+            f"{size / 1e6:,.3g} MB at {bits} bits a parameter",
+        )
+        return hardware.ExpertSize(model.expert_parameters, size), *words
+    if args.gpu is None and inputs.batches is None:
+        return None, "", ""
+    assumed = "experts assumed to be DeepSeek-V3's"
+    return hardware.DEEPSEEK_V3, f"{assumed},", f"{assumed}, of 44 MB"
 
-    # Both prices grow with an expert's size, so their ratio does not need it.
-    tokens = _DEFAULT_BITS / 8 / link / hardware.seconds_per_token(1)
-    of_step = _SHARE_OF_STEP * inputs.loads.sum(2).mean() / inputs.start.num_ranks
-    if args.link_speed is None and len(inputs.loads) > 1 and of_step < tokens:
-        return per_token * of_step, "assumed: a tenth of a rank's step; --link-speed would tell"
-    return per_token * tokens, f"assumed: {_DEFAULT_BITS}-bit experts on a current GPU, over {over}"
+
+def _sixteen_bit() -> hardware.ExpertSize:
+    return hardware.ExpertSize(1, _DEFAULT_BITS / 8)
+
+
+def _link(args: argparse.Namespace) -> tuple[float, str]:
+    if args.link_speed is None:
+        return hardware.NODE_LINK_BYTES, f"an assumed {hardware.NODE_LINK_BYTES / 1e9:g} GB/s"
+    if not 0 < args.link_speed < 1e9:
+        raise ValueError(f"--link-speed must be a positive number of GB/s, got {args.link_speed}")
+    return 1e9 * args.link_speed, f"{args.link_speed:g} GB/s"
+
+
+def _speeds(args: argparse.Namespace) -> tuple[float, ...] | None:
+    if args.speeds is None:
+        return None
+    speeds = args.speeds.split(",")
+    if len(speeds) != (ranks := args.ranks or 8):
+        raise ValueError(f"--speeds has {len(speeds)} numbers for {ranks} ranks")
+    return checked_speeds("--speeds", speeds)

@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import Any
 
-from tabulate import tabulate
-
 from moe_placement._checks import seconds, whole_number
-from moe_placement.cli import inputs, options, payback, plan, prices
+from moe_placement.cli import inputs, options, payback, plan, prices, spare_slots
+from moe_placement.cli.inputs import Inputs
+from moe_placement.cli.prices import Prices
 from moe_placement.controller import POLICY_NAMES, Controller
-from moe_placement.replay import OnATimer, Replay, merge_steps, offline_bound, replay
+from moe_placement.planning.planner import LiveController
+from moe_placement.replay import (
+    OnATimer,
+    Replay,
+    merge_steps,
+    offline_bound,
+    replay,
+    replay_batches,
+)
 
 _INTERVALS = (1, 3, 10, 30, 100, 300, 1000)  # windows, that `periodic` is tried at
 
@@ -36,24 +45,37 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(
             f"--bound needs one slot per rank: use --ranks {start.num_experts} or more"
         )
+    if given.batches and (args.bound or args.load_first):
+        raise ValueError("--bound and --load-first take a window for one batch: omit --batch-size")
+    if args.bound and priced.cost.rank_speeds:
+        raise ValueError("--bound needs ranks of equal speed: omit --speeds")
+    if args.bound:  # the paper's copies add
+        priced = priced._replace(cost=dataclasses.replace(priced.cost, parallel_copies=False))
     if args.report:
         from moe_placement.report.comparison import write_comparison
 
         options.check_output(args.report, args.trace)
     time_limit = seconds("--time-limit", args.time_limit)
     cost, loads = priced.cost, merge_steps(given.loads, whole_number("--window", args.window, 1))
-    intervals = [n for n in _INTERVALS if n == 1 or 2 * n <= len(loads)]
+    if given.batches and given.batches.routing is None:
+        given = given._replace(batches=dataclasses.replace(given.batches, loads=loads))
+    windows = len(given.batches or loads)
+    intervals = [n for n in _INTERVALS if n == 1 or 2 * n <= windows]
     if args.periodic_interval is not None:
         intervals = [whole_number("--periodic-interval", args.periodic_interval, 1)]
 
-    def play(name: str, interval: int = 0) -> Replay:
+    def play(name: str, interval: int = 0, on: Inputs = given, at: Prices = priced) -> Replay:
         policy = OnATimer(interval) if interval else name
         nodes = {"ranks_per_node": args.ranks_per_node, "expert_groups": args.expert_groups}
         limits = nodes if name == "guarded" else {}  # the others know nothing of nodes
-        controller = Controller(
-            start, cost, policy, args.seed, load_first=args.load_first, **limits
-        )
-        with options.progress(len(loads), name, "window") as bar:
+        arguments = on.start, at.cost, policy, args.seed
+        with options.progress(windows, name, "window") as bar:
+            if on.batches:
+                split = "even" if name == "periodic" else "auto"
+                return replay_batches(
+                    on.batches, LiveController(*arguments, **limits), split, bar.update
+                )
+            controller = Controller(*arguments, load_first=args.load_first, **limits)
             return replay(loads, controller, load_first=args.load_first, on_window=bar.update)
 
     result: dict[str, Any] = options.layout_of(start) | priced.as_json() | {"notes": given.notes}
@@ -66,13 +88,21 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         else:
             runs[name] = play(name)
     result |= {
-        "windows": len(loads),
+        "windows": windows,
+        "batch_sizes": given.batches and given.batches.sizes,
         "load_first": args.load_first,
         "policies": {name: played.totals() for name, played in runs.items()},
     }
-    if len(given.loads) == 1:
-        result |= payback.compare(
-            given, plan.search(given, priced, args.seed, stays_close=True), cost
+    if len(given.loads) == 1 and not given.batches:
+        planned = plan.search(given, priced, args.seed, stays_close=True)
+        result |= payback.compare(given, planned, priced)
+        if spare_slots.is_wanted(given):
+            result |= plan.compare_spare_slots(args, given, priced, planned)
+    elif spare_slots.is_wanted(given):
+        last = (runs.get("guarded") or play("guarded")).totals()
+        merged = given._replace(loads=loads)
+        result |= spare_slots.compare(
+            args, merged, last, lambda on, at: play("guarded", 0, on, at).totals()
         )
     if args.bound:
         bound = 0.0
@@ -86,18 +116,27 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     if args.report:
         is_total = "placements" in result
         table = payback.table(result) if is_total else _table(result)
-        write_comparison(args.report, {} if is_total else runs, _heading(result), table)
+        write_comparison(
+            args.report, {} if is_total else runs, _heading(result), table, _spare_slots(result)
+        )
     return result
 
 
 def describe(result: dict[str, Any]) -> str:
     if "placements" in result:
-        return "\n".join([*_heading(result), *payback.describe(result)])
-    headers, *rows = _table(result)
-    table = tabulate(
-        rows, headers, disable_numparse=True, colalign=["left"] + ["right"] * (len(headers) - 1)
-    )
-    return "\n".join([*_heading(result), "", table])
+        lines = [*_heading(result), *payback.describe(result)]
+    else:
+        lines = [*_heading(result), "", options.as_text(_table(result))]
+    if compared := _spare_slots(result):
+        lines += ["", compared[0], "", options.as_text(compared[1])]
+    return "\n".join(lines)
+
+
+def _spare_slots(result: dict[str, Any]) -> tuple[str, list[list[str]]] | None:
+    if "spare_slots" not in result:
+        return None
+    text = "guarded's modelled time for each number of spare slots, copies included"
+    return plan.SPARE_SLOTS_TEXT if "placements" in result else text, spare_slots.table(result)
 
 
 def _heading(result: dict[str, Any]) -> list[str]:
@@ -113,6 +152,7 @@ def _heading(result: dict[str, Any]) -> list[str]:
     if "periodic_interval" in result and not is_total:
         lines.append(
             f"All times are modelled. periodic's interval is {result['periodic_interval']}"
+            + ", and it splits evenly, as the engines do" * bool(result["batch_sizes"])
         )
     if "offline_bound_seconds" in result:
         lines.append(f"No policy can total less than {result['offline_bound_seconds']:.4g} s")

@@ -10,16 +10,18 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from moe_placement._checks import checked_loads
+from moe_placement._checks import checked_loads, seconds
+from moe_placement.batch_mix import BatchMix
 from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike, write_atomically
 from moe_placement.formats.input_checks import check_version, parsing, reading
 from moe_placement.placement import Placement
 
 # Version 1 differs only in the default policy's arrays, which the policy upgrades as it loads them.
-# Version 2 lacks `window_passes`, for which its readers took `unplanned_passes`.
+# Version 2 lacks `window_passes`, for which its readers took `unplanned_passes`; the mix of
+# batches; `pass_seconds`; and more of the policy's arrays.
 _FORMAT, _VERSION = "moe-placement-state", 3
-_CONTROLLER = "controller."
+_CONTROLLER, _MIX = "controller.", "unplanned_mix."
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,15 @@ class SavedState:
     unplanned_loads: np.ndarray  # [layers, experts], counted but not yet seen by the controller
     unplanned_passes: int
     window_passes: int  # in the open window, whether they were planned for or not
+    unplanned_mix: BatchMix
+    pass_seconds: float  # of a short pass lately, which paces moves. 0 if not known
 
 
 def write_state(path: PathLike, state: SavedState) -> None:
     arrays = {_CONTROLLER + name: array for name, array in state.controller.items()}
     arrays["slots"] = state.placement.slots
     arrays["recent_loads"], arrays["unplanned_loads"] = state.recent_loads, state.unplanned_loads
+    arrays |= {_MIX + name: array for name, array in state.unplanned_mix.arrays().items()}
     metadata = {
         "format": _FORMAT,
         "version": str(_VERSION),
@@ -47,6 +52,7 @@ def write_state(path: PathLike, state: SavedState) -> None:
         "settings": json.dumps(state.settings),
         "unplanned_passes": str(state.unplanned_passes),
         "window_passes": str(state.window_passes),
+        "pass_seconds": str(state.pass_seconds),
     }
     contiguous = {name: np.array(array, order="C") for name, array in arrays.items()}
     write_atomically(path, safetensors.numpy.save(contiguous, metadata))
@@ -77,4 +83,15 @@ def read_state(path: PathLike) -> SavedState:
                 checked_loads(arrays["unplanned_loads"], shape, "unplanned_loads"),
                 int(metadata["unplanned_passes"]),
                 int(metadata.get("window_passes", metadata["unplanned_passes"])),
+                _mix(arrays, shape) if metadata["version"] >= "3" else BatchMix.empty(*shape),
+                seconds("pass_seconds", float(metadata.get("pass_seconds", 0)), allow_zero=True),
             )
+
+
+def _mix(arrays: dict[str, np.ndarray], shape: tuple[int, int]) -> BatchMix:
+    return BatchMix(
+        **{
+            name: checked_loads(arrays[_MIX + name], like.shape, _MIX + name)
+            for name, like in BatchMix.empty(*shape).arrays().items()
+        }
+    )

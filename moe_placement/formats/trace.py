@@ -16,6 +16,7 @@ class Trace(NamedTuple):
     loads: np.ndarray  # [steps, layers, experts]: int64, or float64 if not whole
     layer_ids: list[int] | None
     is_from_ids: bool = False  # so experts that no token chose may be missing from the end
+    routing: np.ndarray | None = None  # each token's ids or -1, [tokens, layers, top_k], if known
 
     def numbered(self, first_layer: int | None) -> list[int]:
         """Each layer's number in the model, counted from `first_layer` if that is given."""

@@ -15,6 +15,7 @@ from moe_placement.formats.saved_state import SavedState
 from moe_placement.placement import Placement, require_same_layout
 from moe_placement.planning.planner import LiveController, Planner
 from moe_placement.planning.settings import Settings
+from moe_placement.planning.traffic import Traffic
 from moe_placement.policies.best_fixed import best_fixed_layer
 from moe_placement.policies.topology import Topology
 
@@ -70,12 +71,12 @@ def plan_start(
         max_copies_per_step=settings.max_copies_per_step,
         load_first=settings.load_first,
     )
-    backlog, backlog_passes, window_passes = np.zeros((len(layer_ids), experts)), 0, 0
+    backlog, window_passes = Traffic.empty(len(layer_ids), experts), 0
     if saved is not None and resumes and saved.settings.get("policy") == settings.policy_name:
         controller.load_state_dict(saved.controller)
-        backlog, backlog_passes = saved.unplanned_loads, saved.unplanned_passes
+        backlog = Traffic(saved.unplanned_loads, saved.unplanned_passes, saved.unplanned_mix)
         window_passes = saved.window_passes
-    planner = Planner(controller, backlog, backlog_passes)
+    planner = Planner(controller, backlog)
     planner.recent.extend(() if saved is None else saved.recent_loads)
     return Start(placement, controller.placement, window_passes, planner)
 

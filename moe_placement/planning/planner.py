@@ -15,9 +15,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from moe_placement._threads import start_or_run
+from moe_placement.batch_mix import BatchMix
 from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
+from moe_placement.planning.traffic import Traffic
 from moe_placement.policies.base import LayerPolicy
 
 logger = logging.getLogger(__name__)
@@ -37,8 +39,8 @@ class LiveController(Controller):
     def learn(self, counts: np.ndarray) -> None:
         cast(LayerPolicy, self._policy).learn(counts, self.cost)
 
-    def step(self, loads: ArrayLike, *, passes: int = 1) -> Placement:
-        return self._plan(np.asarray(loads, dtype=np.float64), passes)
+    def step(self, loads: ArrayLike, *, passes: int = 1, mix: BatchMix | None = None) -> Placement:
+        return self._plan(np.asarray(loads, dtype=np.float64), passes, mix)
 
 
 @dataclass(eq=False)
@@ -47,8 +49,7 @@ class Plan:
 
     base: int  # the version of the expert map that it starts from
     is_late: bool = False  # serving has waited for it once, and will not again
-    loads: np.ndarray | float = 0.0  # [layers, experts], over `passes`
-    passes: int = 0
+    traffic: Traffic | None = None
     is_over: bool = False
     placement: Placement | None = None  # its result, unless the policy failed
 
@@ -58,8 +59,7 @@ class Memory(NamedTuple):
 
     controller: dict[str, np.ndarray]
     planned: Placement | None
-    unplanned_loads: np.ndarray
-    unplanned_passes: int
+    unplanned: Traffic
 
 
 class _Job(NamedTuple):
@@ -74,41 +74,40 @@ class Planner:
     So nobody needs the controller to save it: the worker copies its state after each job. Windows
     that close while a plan is running are merged into the next.
 
-    `backlog` [layers, experts] has counts that the controller has not seen, over `backlog_passes`.
+    `backlog` is what the controller has not seen.
 
     Attributes:
         recent: the last few windows' counts.
         has_placed: whether `place` has been called in the pass under way.
     """
 
-    def __init__(
-        self, controller: LiveController, backlog: np.ndarray, backlog_passes: int
-    ) -> None:
-        self._controller, self._backlog, self._backlog_passes = controller, backlog, backlog_passes
+    def __init__(self, controller: LiveController, backlog: Traffic) -> None:
+        self._controller, self._backlog = controller, backlog
         self.recent: deque[np.ndarray] = deque(maxlen=_RECENT_WINDOWS)
         # Counts that were placed in the pass under way, and in the open window's earlier passes.
-        self._placed_now, self._placed_before = np.zeros((2, *backlog.shape))
+        self._placed_now, self._placed_before = np.zeros((2, *backlog.loads.shape))
         self._placed_passes, self.has_placed = 0, False
         self._changed = threading.Condition()
         self._jobs: deque[_Job] = deque()  # the first is running
         self._error: str | None = None
         self._state = self._copy_state()
 
-    def add(self, loads: np.ndarray, passes: int) -> None:
+    def add(self, window: Traffic) -> None:
         """Take a closed window."""
-        self._backlog, self._backlog_passes = self._unplanned(loads, passes)
-        self._placed_before, self._placed_passes = np.zeros_like(self._backlog), 0
-        self.recent.append(loads)
+        self._backlog = self._unplanned(window)
+        self._placed_before, self._placed_passes = np.zeros_like(self._placed_before), 0
+        self.recent.append(window.loads)
 
     def submit(self, plan: Plan, start: Placement, cost: CostModel) -> None:
         """Begin to fill in `plan`, from the backlog."""
-        loads, passes = plan.loads, plan.passes = self._backlog, self._backlog_passes
-        self._backlog, self._backlog_passes = np.zeros_like(loads), 0
+        plan.traffic = seen = self._backlog
+        self._backlog = Traffic.empty(*seen.loads.shape)
 
         def step() -> None:
             self._controller.placement, self._controller.cost = start, cost
-            if passes or loads.any():  # else every pass was placed as it ran
-                plan.placement = self._controller.step(loads, passes=max(1, passes))
+            if seen.passes or seen.loads.any():  # else every pass was placed as it ran
+                passes = max(1, seen.passes)
+                plan.placement = self._controller.step(seen.loads, passes=passes, mix=seen.mix)
 
         self._queue(step, plan)
 
@@ -160,21 +159,21 @@ class Planner:
             error, self._error = self._error, None
         return error
 
-    def memory(self, plan: Plan | None, loads: np.ndarray, passes: int) -> Memory:
-        """`plan` has not landed, and the open window has `loads` over `passes`."""
+    def memory(self, plan: Plan | None, open_window: Traffic) -> Memory:
+        """`plan` has not landed."""
         with self._changed:
             state, is_running = self._state, plan is not None and not plan.is_over
         if isinstance(state, Exception):
             raise state
-        loads, passes = self._unplanned(loads, passes)
-        if plan and is_running:
-            return Memory(state, None, loads + plan.loads, passes + plan.passes)
-        return Memory(state, plan.placement if plan else None, loads, passes)
+        unplanned = self._unplanned(open_window)
+        if plan and plan.traffic and is_running:
+            return Memory(state, None, unplanned + plan.traffic)
+        return Memory(state, plan.placement if plan else None, unplanned)
 
-    def _unplanned(self, loads: np.ndarray, passes: int) -> tuple[np.ndarray, int]:
-        """The backlog and its passes, were the open window to close with `loads` and `passes`."""
-        unseen = np.maximum(loads - self._placed_before, 0)
-        return self._backlog + unseen, self._backlog_passes + passes - self._placed_passes
+    def _unplanned(self, window: Traffic) -> Traffic:
+        """The backlog, were `window` to close."""
+        unseen = np.maximum(window.loads - self._placed_before, 0)
+        return self._backlog + Traffic(unseen, window.passes - self._placed_passes, window.mix)
 
     def _copy_state(self) -> dict[str, np.ndarray] | Exception:
         """A policy whose state cannot be read still plans. Only saving it fails."""

@@ -38,7 +38,7 @@ class Settings:
     ranks_per_node: int | None = None
     expert_groups: int | None = None
     max_copies_per_step: int | None = None
-    stall_budget: float = 0.05
+    stall_budget: float | None = None
     split: str = "auto"
     load_first: bool = False
     shared_batch: bool = False
@@ -53,7 +53,7 @@ class Settings:
         whole_number("interval", self.interval, 1)
         whole_number("staging_bytes", self.staging_bytes, 1)
         seconds("autosave_seconds", self.autosave_seconds, allow_zero=True)
-        if self.stall_budget != math.inf:
+        if self.stall_budget is not None and self.stall_budget != math.inf:
             seconds("stall_budget", self.stall_budget, allow_zero=True)
         if self.split not in _SPLITS:
             raise ValueError(f"split must be one of {', '.join(_SPLITS)}, got {self.split!r}")

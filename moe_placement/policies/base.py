@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from moe_placement.batch_mix import BatchMix
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
 
@@ -20,12 +21,14 @@ class Window:
         passes: the forward passes that they were counted over.
         placement: what the ranks hold now, which may not be the policy's last answer.
         cost: the current prices.
+        mix: how the tokens came in batches, if that is known.
     """
 
     loads: np.ndarray
     passes: int
     placement: Placement
     cost: CostModel
+    mix: BatchMix | None = None
 
 
 class Policy(Protocol):

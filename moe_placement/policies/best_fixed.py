@@ -10,7 +10,7 @@ from moe_placement.allocation import solve_static
 from moe_placement.placement import Placement
 from moe_placement.policies.annealing import anneal
 from moe_placement.policies.guarded import smoothing_for
-from moe_placement.policies.move_deltas import Problem
+from moe_placement.policies.move_deltas import NO_TERM, Problem, Term
 from moe_placement.policies.peak import Real
 from moe_placement.policies.periodic import pack_largest_first, replicate_hottest
 from moe_placement.policies.repacking import in_cheapest_order, repack
@@ -32,6 +32,7 @@ def best_fixed_layer(
     seed: int = 0,
     topology: Topology | None = None,
     price: float = 0.0,
+    speeds: np.ndarray | None = None,
 ) -> np.ndarray:
     """Slots [ranks, width] with the least summed busiest-rank load that a search can find.
 
@@ -39,6 +40,7 @@ def best_fixed_layer(
     times a rank's mean load over all steps. The problem is NP-hard, so this may miss the optimum.
     """
     (ranks, width), experts = start.shape, loads.shape[1]
+    speeds = np.ones(ranks) if speeds is None else speeds / speeds.mean()
     topology = topology or Topology(ranks, experts, 1, 0)
     loads = loads[loads.any(1)] if loads.any() else np.ones((1, experts))
     loads = loads / (loads.sum() / len(loads) / ranks)
@@ -51,14 +53,18 @@ def best_fixed_layer(
         prices[~topology.allowed(topology.homes(first))] = np.inf
     elif price == 0:
         first = _packed(sample, mean, ranks, width)
-    problem = Problem(_moments(loads, sample), np.ones(experts, np.int64), prices, 0.0, 1.0)
+    tokens = Term(_moments(loads, sample))
+    problem = Problem.of_tokens(tokens, np.ones(experts, np.int64), prices, speeds)
     searched = _searched(first, problem, topology, rng)
 
     def cost(slots: np.ndarray) -> float:
-        peaks = (loads / np.bincount(slots.ravel()))[:, slots].sum(2).max(1)
+        peaks = (loads / np.bincount(slots.ravel()))[:, slots].sum(2)
+        peaks = (peaks / speeds).max(1)
         return float(peaks.mean() + np.take_along_axis(prices, slots, 1).sum())
 
     best, by_expert = min(first, searched, key=cost), np.ascontiguousarray(sample.T)
+    if np.ptp(speeds):  # what follows takes all ranks for alike
+        return best
     proposals = int(min(_WORK / (len(sample) * ranks), 200 * best.size**2, 100_000)) + 1
     for temperature in _TEMPERATURES[best.size > _LARGE_LAYER :]:
         trial, draws = best.copy(), rng.random((proposals, 4))
@@ -67,6 +73,29 @@ def best_fixed_layer(
     if price == 0 and not topology.groups:  # any order of the ranks is as good: take the nearest
         best = in_cheapest_order(best, topology.copy_prices(start, 1, 1))
     return best
+
+
+def best_for_batches(
+    first: np.ndarray,
+    split_loads: np.ndarray,
+    reading: list[Term],
+    prices: np.ndarray,
+    speeds: np.ndarray,
+) -> np.ndarray:
+    """From `first` [ranks, width], the slots for batches of which some are bound by `reading`.
+
+    The others have `split_loads` [batches, experts], and the weight that `reading` leaves.
+    """
+    loads = split_loads[split_loads.any(1)]
+    tokens, weight = NO_TERM, 1 - sum(term.weight for term in reading)
+    if len(loads) and weight > 0:
+        loads = loads / (loads.sum() / len(loads) / len(first))
+        tokens = Term(_moments(loads, loads[:_MAX_STEPS]), weight)
+    least, slots = np.ones(prices.shape[1], np.int64), first.copy()
+    problem = Problem((tokens, NO_TERM, *reading), least, prices, speeds)
+    if any(term.weight for term in problem.terms):
+        improve(slots.reshape(-1), problem, slots.size, 4 * slots.size)
+    return slots
 
 
 def _packed(sample: np.ndarray, mean: np.ndarray, ranks: int, width: int) -> np.ndarray:
@@ -97,7 +126,7 @@ def _searched(
     if is_unpacked:
         improve(
             slots.reshape(-1),
-            problem._replace(smoothing=smoothing_for(slots, problem.moments)),
+            problem.smoothed(lambda term: smoothing_for(slots, term.moments)),
             size,
             size,
         )

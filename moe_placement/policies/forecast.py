@@ -81,7 +81,13 @@ class Forecast(ArrayState):
     def _next_shares(self) -> np.ndarray:
         return self.drift.shares(self.regimes.shares, self.drift.persistence[:, 0])
 
-    def outlook(self, ranks: int, tokens_per_copy: float) -> Outlook:
+    def uptake(self) -> np.ndarray:
+        """The share of the forecast that the latest window makes up, [layers]."""
+        lasting = self.drift.lasting(np.full(len(self.windows), 4.0))
+        averaging = (self.regimes.weights / np.maximum(self.regimes.masses, 1)).sum(1)
+        return gain(lasting) + averaging * (1 - lasting.sum(1))
+
+    def outlook(self, ranks: int, tokens_per_copy: float | np.ndarray) -> Outlook:
         """The forecast for moves that cost as much as serving `tokens_per_copy` tokens."""
         regimes, unit = self.regimes, self.volume / ranks
         scale = ranks**2 * noise_scale(self._next_shares())

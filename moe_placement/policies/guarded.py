@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from moe_placement.allocation.greedy import latency
-from moe_placement.cost import CostModel, paper_workload
+from moe_placement.batch_mix import BatchMix
+from moe_placement.cost import CostModel, move_seconds, paper_workload
 from moe_placement.placement import Placement, held_in
+from moe_placement.policies.activity import LEAST_WEIGHT, Activity, Shares
 from moe_placement.policies.base import Window
 from moe_placement.policies.floors import Floors
 from moe_placement.policies.forecast import Forecast, Outlook, upgraded
-from moe_placement.policies.move_deltas import Problem
+from moe_placement.policies.move_deltas import LEVELLED, NO_TERM, Problem, Term
 from moe_placement.policies.packing import compile_packing, refit
 from moe_placement.policies.peak import MEAN, VARIANCE, Real
 from moe_placement.policies.repacking import compile_repacking, repack
@@ -35,6 +38,18 @@ _SMALL_LAYER, _TRIES = 32, 12
 _WORSE_PEAK, _FADING = 1.01, 0.998
 # Layers take turns at it, over this many steps, unless they are few.
 _REPACKING_STEPS, _LEAST_REPACKS = 7, 8
+# What share of a move's copies add to its stall is judged by about this many recent moves.
+_RECENT_MOVES = 8
+# Where batches are levelled, this share is still planned for equal shares: that leaves levelling
+# some slack, and serves the batches that are compiled or too small for it.
+_UNLEVELLED = 0.1
+
+
+@dataclass
+class Step:
+    """What the layers of one step share."""
+
+    repacks_left: int
 
 
 class Guarded(ArrayState):
@@ -53,7 +68,9 @@ class Guarded(ArrayState):
         self.rest = np.zeros(layers, dtype=np.int64)
         # The forecast peak that was left when repacking was last tried.
         self.stuck_peak = np.ones(layers)
-        self._repacks_left = 0  # in the step under way
+        self.activity = Activity(layers, start.num_experts)
+        # Recent moves' stall, and what it would have been had all their copies added.
+        self.stalls = np.zeros(2)
         self._seed = seed
         self._topology = topology
         self._max_copies = start.slots.size if max_copies is None else max_copies
@@ -61,47 +78,85 @@ class Guarded(ArrayState):
 
     def plan(self, window: Window) -> Placement:
         current, cost, held = window.placement, window.cost, window.placement.slots
-        floors = self._advance_floors(paper_workload(window.loads, cost), current.slots_per_rank)
+        mix = window.mix or BatchMix.empty(*window.loads.shape)
+        ranks, speeds = current.num_ranks, cost.speeds(current.num_ranks)
+        # A replica takes no time off a batch that uses only one, so such batches raise no floor.
+        divisible = np.maximum(window.loads - mix.unsplit_loads, 0)
+        floors = self._advance_floors(paper_workload(divisible, cost), current.slots_per_rank)
+        self.credit += (
+            cost.seconds_per_replica * mix.active.sum((1, 2)) / ranks / cost.seconds_per_copy
+        )
         self.forecast.observe(window.loads)
-        tokens_per_copy = cost.seconds_per_copy / cost.seconds_per_token
-        outlook = self.forecast.outlook(current.num_ranks, tokens_per_copy)
+        self.activity.observe(mix, window.loads, self.forecast.windows, self.forecast.uptake())
+        shares = self.activity.shares(self.forecast.volume, ranks, cost)
+        stalling = self._stalling_share(cost)
+        price = stalling * cost.seconds_per_copy / shares.seconds  # in a rank's time for a window
+        outlook = self.forecast.outlook(ranks, price * self.forecast.volume / ranks)
         means, active = outlook.moments[:, MEAN], window.loads.any(1)
 
         slots, short = held.copy(), (current.replica_counts() < floors).any(1)
         for layer in np.flatnonzero(active & (short | bool(self._topology.groups))).tolist():
             slots[layer] = self._meet_floors(held[layer], floors[layer], means[layer])
         forced = (~held_in(slots, held)).sum((1, 2))
-        rank_loads = current.rank_loads(means)
-        hurdle = tokens_per_copy / outlook.unit / outlook.horizon
+        rank_loads = current.rank_loads(means) / speeds
+        hurdle = price / outlook.horizon
         self._count_rest(slice(None), rank_loads, outlook.moments, hurdle, forced > 0)
 
         due = np.flatnonzero(active & (self.rest == 0))
         budget = self._max_copies - int(forced.sum())
-        self._repacks_left = max(_LEAST_REPACKS, len(slots) // _REPACKING_STEPS)
+        step = Step(repacks_left=max(_LEAST_REPACKS, len(slots) // _REPACKING_STEPS))
+        split_passes = np.maximum(window.passes - mix.unsplit_passes, 1)
         self.stuck_peak[active] = 1 + _FADING * (self.stuck_peak[active] - 1)
         # Under a cap on copies, the worst balanced layers choose first.
         for place, layer in enumerate(due[np.argsort(-rank_loads[due].max(1), kind="stable")]):
             if budget <= 0:
                 break
-            problem = self._problem(
-                held[layer], slots[layer], floors[layer], outlook, layer, cost, window.passes
-            )
+            terms = self._terms(layer, held[layer], outlook, shares, split_passes[layer], cost)
+            seconds = shares.seconds[layer] * outlook.horizon[layer] / stalling
+            prices = self._prices(held[layer], slots[layer], cost, seconds)
+            problem = Problem(terms, floors[layer], prices, speeds)
             share = fair_share(budget, len(due) - place)
-            budget -= self._spend(slots[layer], layer, problem, int(forced[layer]), share)
+            budget -= self._spend(slots[layer], layer, problem, int(forced[layer]), share, step)
         for layer in np.flatnonzero(active).tolist() if self._topology.groups else ():
-            tokens = means[layer] * outlook.unit[layer] * outlook.horizon[layer]
-            budget -= self._exchange_groups(slots[layer], layer, tokens, cost, budget)
+            split = outlook.unit[layer] * (1 - self.activity.unsplit_share[layer])
+            loads = means[layer] * split * outlook.horizon[layer]
+            budget -= self._exchange_groups(slots[layer], layer, loads, cost, budget)
 
         planned = current if np.array_equal(slots, held) else Placement(slots)
-        self.settled_loads[due] = planned.rank_loads(means)[due]
+        self.settled_loads[due] = planned.rank_loads(means)[due] / speeds
+        if cost.parallel_copies and planned is not current:
+            self._note_move(held, slots, cost)
         return planned
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
-        new_in_version_2 = {"stuck_peak": np.ones(len(self.rest))}
-        super().load_state_dict(new_in_version_2 | upgraded(state, "forecast."))
+        """A state that lacks all that came with some version is from before that version."""
+        state, fresh = upgraded(state, "forecast."), Activity(*self.floors.x.shape).state_dict()
+        new_in_version_3 = {f"activity.{name}": x for name, x in fresh.items()}
+        new_in_version_3["stalls"] = np.zeros(2)
+        if not new_in_version_3.keys() & state.keys():
+            state |= new_in_version_3
+            if "forecast.variance" in state:  # version 1
+                state["stuck_peak"] = np.ones(len(self.rest))
+        super().load_state_dict(state)
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update({"stuck_peak": np.ones(len(attributes["rest"]))} | attributes)
+        layers, experts = attributes["floors"].x.shape
+        since_version_1 = {
+            "stuck_peak": np.ones(layers),
+            "activity": Activity(layers, experts),
+            "stalls": np.zeros(2),
+        }
+        vars(self).update(since_version_1 | attributes)
+
+    def _stalling_share(self, cost: CostModel) -> float:
+        """How much of its price a further copy adds to a move, as copies overlap on other links."""
+        stall, added = self.stalls + 1
+        return float(stall / added) if cost.parallel_copies else 1.0
+
+    def _note_move(self, before: np.ndarray, after: np.ndarray, cost: CostModel) -> None:
+        stall = move_seconds(cost, before, after) / cost.seconds_per_copy
+        self.stalls *= 1 - 1 / _RECENT_MOVES
+        self.stalls += stall, (~held_in(after, before)).sum()
 
     def _advance_floors(self, workload: np.ndarray, width: int, first: int = 0) -> np.ndarray:
         """`Floors.advance`, which also earns credit."""
@@ -134,31 +189,42 @@ class Guarded(ArrayState):
         is_disturbed = np.logical_or(is_forced, harm / _DISTURBANCE > hurdle)
         self.rest[layers] = np.maximum(self.rest[layers] - 1, 0) * ~is_disturbed
 
-    def _problem(
+    def _terms(
         self,
+        layer: int,
         held: np.ndarray,
-        slots: np.ndarray,
-        floors: np.ndarray,
         outlook: Outlook,
-        row: int,
+        shares: Shares,
+        passes: float,
         cost: CostModel,
-        passes: int,
-    ) -> Problem:
-        """The search from `slots`, for the layer at `row` of `outlook`. Only `held` is free."""
-        topology, moments, unit = self._topology, outlook.moments[row], float(outlook.unit[row])
-        unit_seconds = cost.seconds_per_token * unit
+    ) -> tuple[Term, ...]:
+        """The layer's kinds of load, each by its share of the time. Tokens come over `passes`."""
+        reading = self.activity.terms(layer, len(held), shares.of_reading[layer])
+        weight, unit = float(shares.of_tokens[layer]), float(outlook.unit[layer])
+        if weight < LEAST_WEIGHT and any(term.weight for term in reading):
+            weight = 0.0
+        tokens = token_term(held, outlook.moments[layer], unit, float(passes), cost)
+        if not self.activity.is_levelled(layer):
+            return tokens._replace(weight=weight), NO_TERM, *reading
+        levelled = tokens._replace(
+            weight=weight * (1 - _UNLEVELLED), sharing=LEVELLED, replica_load=0.0
+        )
+        return levelled, tokens._replace(weight=weight * _UNLEVELLED), *reading
+
+    def _prices(
+        self, held: np.ndarray, slots: np.ndarray, cost: CostModel, seconds: float
+    ) -> np.ndarray:
+        """For a search from `slots`, in which only `held` is free. A price of 1 is `seconds`."""
+        topology = self._topology
         near, far = (
             # Within single precision, and never the 0 that marks an expert as already held.
-            min(max(seconds / (unit_seconds * outlook.horizon[row]), 1e-12), 1e12)
-            for seconds in (cost.seconds_per_copy, _cross_node_seconds(cost))
+            min(max(price / seconds, 1e-12), 1e12)
+            for price in (cost.seconds_per_copy, _cross_node_seconds(cost))
         )
         prices = topology.copy_prices(held, near, far)
         if topology.groups:
             prices[~topology.allowed(topology.homes(slots))] = np.inf
-        replica_load = cost.seconds_per_replica * passes / unit_seconds
-        return Problem(
-            moments, floors, prices, replica_load, unit / passes, smoothing_for(held, moments)
-        )
+        return prices
 
     def _spend(
         self,
@@ -167,12 +233,13 @@ class Guarded(ArrayState):
         problem: Problem,
         forced: int,
         budget: int,
+        step: Step,
         is_quick: bool = False,
     ) -> int:
         """Improve `slots` in place, within `budget` and the credit. Returns the optional copies."""
         allowance = int(min(self.credit[layer], budget))
         self.rest[layer] = _LONGEST_REST
-        self._search(slots, layer, problem, forced + allowance, is_quick)
+        self._search(slots, layer, problem, forced + allowance, step, is_quick)
         copies = np.count_nonzero(problem.prices[np.arange(len(slots))[:, None], slots])
         optional = max(0, int(copies) - forced)
         self.credit[layer] -= optional
@@ -181,15 +248,19 @@ class Guarded(ArrayState):
         return optional
 
     def _search(
-        self, slots: np.ndarray, layer: int, problem: Problem, max_copies: int, is_quick: bool
+        self,
+        slots: np.ndarray,
+        layer: int,
+        problem: Problem,
+        max_copies: int,
+        step: Step,
+        is_quick: bool,
     ) -> None:
         topology, moves = self._topology, max(_MOVES, len(slots) // 2)
         detail, detail_moves = problem, moves
         if is_quick:
             detail = problem.sharpened(4)
-        elif (
-            problem.smoothing or problem.batch.smoothing
-        ):  # first the broad strokes, then the detail
+        elif any(term.smoothing for term in problem.terms):  # broad strokes first, then detail
             improve(slots.reshape(-1), problem, max_copies, moves)
             detail, detail_moves = problem.sharpened(16), moves // 3
         if slots.size <= _SMALL_LAYER and not topology.groups:
@@ -198,11 +269,13 @@ class Guarded(ArrayState):
         else:
             value = improve(slots.reshape(-1), detail, max_copies, detail_moves)
 
+        if problem.terms[0].weight < 1 / 2:  # a greedy packing knows only tokens
+            return
         peak = _peak(slots, problem)
         if peak <= _WORSE_PEAK * self.stuck_peak[layer]:
             self.stuck_peak[layer] = min(peak, self.stuck_peak[layer])
-        elif self._repacks_left > 0:
-            self._repacks_left -= 1
+        elif step.repacks_left > 0:
+            step.repacks_left -= 1
             nodes = topology.nodes if topology.groups else 1
             repack(slots, value, detail, max_copies, moves, nodes)
             self.stuck_peak[layer] = _peak(slots, problem)
@@ -240,6 +313,17 @@ def even_rank_loads(slots: np.ndarray, loads: np.ndarray) -> np.ndarray:
     return (loads / np.bincount(slots.ravel()))[slots].sum(1)
 
 
+def token_term(
+    held: np.ndarray, moments: np.ndarray, unit: float, passes: float, cost: CostModel
+) -> Term:
+    """For `moments` in units of `unit` tokens, which come over `passes` and are split evenly."""
+    # Where reading hides behind computing, a further replica costs that much less.
+    read = cost.seconds_per_replica * passes / (cost.seconds_per_token * unit)
+    read *= 1 - cost.overlap * (read * held.shape[1] < 1)
+    smoothing = smoothing_for(held, moments)
+    return Term(moments, smoothing=smoothing, replica_load=read, tokens_per_pass=unit / passes)
+
+
 def smoothing_for(slots: np.ndarray, moments: np.ndarray) -> float:
     """Variance to add to each rank's load while searching from `slots` [ranks, slots].
 
@@ -255,7 +339,7 @@ def smoothing_for(slots: np.ndarray, moments: np.ndarray) -> float:
 
 def _peak(slots: np.ndarray, problem: Problem) -> float:
     """The busiest rank's load over the mean, for the forecast and any known batch together."""
-    loads = even_rank_loads(slots, problem.loads())
+    loads = even_rank_loads(slots, problem.loads()) / problem.speeds
     return float(loads.max() * len(loads) / loads.sum())
 
 
@@ -267,5 +351,6 @@ def _compile_kernels() -> None:
     """Run each kernel once, so that no serving step waits for the compiler."""
     compile_packing()
     compile_repacking()
-    problem = Problem(np.ones((2, 1), Real), np.ones(1, np.int64), np.zeros((1, 1), Real), 0.0, 1.0)
+    term, least = Term(np.ones((2, 1), Real)), np.ones(1, np.int64)
+    problem = Problem.of_tokens(term, least, np.zeros((1, 1), Real), np.ones(1))
     improve(np.zeros(1, np.int64), problem, 0, 0)

@@ -15,8 +15,8 @@ from moe_placement.cost import CostModel, paper_workload
 from moe_placement.placement import Placement, held_in
 from moe_placement.policies.base import Batch, Window
 from moe_placement.policies.forecast import Forecast, Outlook
-from moe_placement.policies.guarded import Guarded, even_rank_loads, smoothing_for
-from moe_placement.policies.move_deltas import KnownBatch, Problem
+from moe_placement.policies.guarded import Guarded, Step, even_rank_loads, smoothing_for, token_term
+from moe_placement.policies.move_deltas import EVENLY, LEVELLED, NO_TERM, Problem
 from moe_placement.policies.peak import FIRST_FACTOR, MEAN, VARIANCE, Real
 from moe_placement.policies.search import improve
 
@@ -47,7 +47,8 @@ class GuardedLoadFirst(Guarded):
         outlook, has_shifted = self._outlook_after(batch)
         mean, unit = outlook.moments[0, MEAN], outlook.unit[0]
         price = cost.seconds_per_copy / cost.seconds_per_token
-        now, later = even_rank_loads(held, batch.loads), even_rank_loads(held, mean)
+        speeds = cost.speeds(len(held))
+        now, later = (even_rank_loads(held, each) / speeds for each in (batch.loads, mean))
         self._count_rest(
             layer, later, outlook.moments[0], price / unit / outlook.horizon[0], forced > 0
         )
@@ -60,13 +61,15 @@ class GuardedLoadFirst(Guarded):
             self.rest[layer], self.settled_loads[layer] = _FULL_SEARCH_EVERY, later
             return slots
         # A greedy packing is made for the even split, so it seldom helps a levelled one.
-        self._repacks_left, self.stuck_peak[layer] = int(is_due or not batch.is_levelled), 1
+        step, self.stuck_peak[layer] = Step(repacks_left=int(is_due or not batch.is_levelled)), 1
         slots, budget = slots.copy(), batch.max_copies - forced
-        budget -= self._spend(slots, layer, problem, forced, max(budget, 0), is_quick=not is_due)
+        budget -= self._spend(
+            slots, layer, problem, forced, max(budget, 0), step, is_quick=not is_due
+        )
         if self._topology.groups:
-            tokens = batch.loads + mean * unit / problem.batch.weight
+            tokens = batch.loads + mean * unit / problem.terms[1].weight
             self._exchange_groups(slots, layer, tokens, cost, budget)
-        self.settled_loads[layer] = even_rank_loads(slots, mean)
+        self.settled_loads[layer] = even_rank_loads(slots, mean) / speeds
         return slots
 
     def learn(self, loads: np.ndarray, cost: CostModel) -> None:
@@ -115,10 +118,15 @@ class GuardedLoadFirst(Guarded):
         later = max(float(1 / (1 / outlook.horizon[0] + undoing)), _LEAST_LATER_WEIGHT)
         known = np.zeros((FIRST_FACTOR, len(batch.loads)), Real)
         known[MEAN] = batch.loads / unit
-        outlook = outlook._replace(horizon=np.array([later]))
-        return self._problem(held, slots, floors, outlook, 0, cost, batch.passes)._replace(
-            batch=KnownBatch(known, 1 / later, smoothing_for(held, known), batch.is_levelled)
+        forecast = token_term(held, outlook.moments[0], float(unit), batch.passes, cost)
+        now = forecast._replace(
+            moments=known,
+            weight=1 / later,
+            smoothing=smoothing_for(held, known),
+            sharing=LEVELLED if batch.is_levelled else EVENLY,
         )
+        prices = self._prices(held, slots, cost, cost.seconds_per_token * unit * later)
+        return Problem((forecast, now, NO_TERM, NO_TERM), floors, prices, cost.speeds(len(held)))
 
 
 def _variances(moments: np.ndarray) -> np.ndarray:

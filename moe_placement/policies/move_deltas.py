@@ -7,46 +7,62 @@ window; peak.py explains moments and excess.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from moe_placement._jit import inner_kernel
+from moe_placement.levelling import add_handicaps
 from moe_placement.policies.peak import MEAN, VARIANCE, Real, add_excess, tightest_level
 
-
-class KnownBatch(NamedTuple):
-    """A batch that is about to be served on whatever the search finds."""
-
-    moments: np.ndarray  # [2, experts]: its loads, and no variance
-    weight: float  # of its peak, where that of the forecast weighs 1. It is 0 if there is no batch
-    smoothing: float
-    is_levelled: bool  # whether replicas will share it unevenly
+# How replicas share a term's load: equally, so as to level the ranks, or one replica at a time.
+EVENLY, LEVELLED, BY_CHOICE, BY_HOME = range(4)
 
 
-_NO_BATCH = KnownBatch(np.zeros((2, 0), Real), 0.0, 0.0, False)
+class Term(NamedTuple):
+    """A kind of load whose expected peak is to be low."""
+
+    moments: np.ndarray  # [moments, experts]: each expert's whole load
+    weight: float = 1.0  # of its peak. A term with none is left out
+    smoothing: float = 0.0  # variance added to every rank's load
+    sharing: int = EVENLY
+    replica_load: float = 0.0  # what a replica adds to its rank if it is active in every pass
+    tokens_per_pass: float = 1.0  # that one unit of load stands for
+    relief: float = 0.0  # the share of its load that an expert loses by having a choice of ranks
+
+
+NO_TERM = Term(np.zeros((2, 0), Real), 0.0)
 
 
 class Problem(NamedTuple):
     """One layer's search."""
 
-    moments: np.ndarray  # [moments, experts]: each expert's whole load
+    # The forecast tokens; other tokens, as of a known batch; sparse and dense batches' reading.
+    terms: tuple[Term, ...]
     least: np.ndarray  # [experts]: replica counts are not lowered below these
     prices: np.ndarray  # [ranks, experts]: of holding; 0 if held at the start, inf if forbidden
-    replica_load: float  # what a replica adds to its rank if it is active in every pass
-    tokens_per_pass: float  # that one unit of load stands for
-    smoothing: float = 0.0  # variance added to every rank's load
-    batch: KnownBatch = _NO_BATCH
+    speeds: np.ndarray  # [ranks]
+
+    @classmethod
+    def of_tokens(
+        cls, term: Term, least: np.ndarray, prices: np.ndarray, speeds: np.ndarray
+    ) -> Problem:
+        return cls((term, NO_TERM, NO_TERM, NO_TERM), least, prices, speeds)
 
     def loads(self) -> np.ndarray:
-        """Each expert's mean load [experts], with the known batch's by its weight."""
-        loads, batch = self.moments[MEAN].astype(np.float64), self.batch
+        """Each expert's mean tokens [experts], with the known batch's by its weight."""
+        forecast, batch = self.terms[:2]
+        loads = forecast.moments[MEAN].astype(np.float64)
         return loads + batch.weight * batch.moments[MEAN] if batch.weight else loads
+
+    def smoothed(self, smoothing: Callable[[Term], float]) -> Problem:
+        terms = (t._replace(smoothing=smoothing(t)) if t.weight else t for t in self.terms)
+        return self._replace(terms=tuple(terms))
 
     def sharpened(self, factor: float) -> Problem:
         """This problem with `factor` times less smoothing."""
-        batch = self.batch._replace(smoothing=self.batch.smoothing / factor)
-        return self._replace(smoothing=self.smoothing / factor, batch=batch)
+        return self.smoothed(lambda term: term.smoothing / factor)
 
 
 class MoveDeltas(NamedTuple):
@@ -66,9 +82,9 @@ class MoveDeltas(NamedTuple):
 
 
 @inner_kernel
-def empty_deltas(problem: Problem, slots: int) -> MoveDeltas:
-    ranks, experts = problem.prices.shape
-    moments = len(problem.moments)
+def empty_deltas(term: Term, ranks: int, slots: int) -> MoveDeltas:
+    moments, experts = term.moments.shape
+    slots = slots if term.weight else 0
     return MoveDeltas(
         np.zeros(experts, Real),
         np.zeros((moments, ranks), Real),
@@ -85,24 +101,17 @@ def empty_deltas(problem: Problem, slots: int) -> MoveDeltas:
 
 
 @inner_kernel
-def measure_ranks(slots: np.ndarray, problem: Problem, deltas: MoveDeltas, level: float) -> float:
-    """Fill in the counts, moments and excess. Returns the level, for which `level` is a guess."""
-    measure_pieces(slots, problem, deltas)
-    return measure_totals(deltas, level)
-
-
-@inner_kernel
-def measure_pieces(slots: np.ndarray, problem: Problem, deltas: MoveDeltas) -> None:
+def measure_pieces(slots: np.ndarray, term: Term, deltas: MoveDeltas) -> None:
     """Fill in the counts, and each replica's even share."""
     deltas.counts.fill(0.0)
     for expert in slots:
         deltas.counts[expert] += 1
-    _share(slots, problem, deltas, 0.0, deltas.piece)
+    _share(slots, term, deltas, 0.0, deltas.piece)
 
 
 @inner_kernel
-def measure_totals(deltas: MoveDeltas, level: float) -> float:
-    """The rest of `measure_ranks`, from the pieces."""
+def measure_totals(deltas: MoveDeltas, speeds: np.ndarray, level: float) -> float:
+    """Fill in the ranks' moments and excess. Returns the level, for which `level` is a guess."""
     totals, excess = deltas.totals, deltas.excess
     piece, rest, rank_excess = deltas.piece, deltas.rest, deltas.rank_excess
     moments, ranks = totals.shape
@@ -114,6 +123,10 @@ def measure_totals(deltas: MoveDeltas, level: float) -> float:
             for j in range(rank * width, (rank + 1) * width):
                 total += piece[row, np.uint64(j)]
             totals[row, rank] = total
+    add_handicaps(totals[MEAN], speeds)
+    for row in range(moments):
+        for rank in range(ranks):
+            total = totals[row, rank]
             for j in range(rank * width, (rank + 1) * width):
                 rest[row, np.uint64(j)] = total - piece[row, np.uint64(j)]
     nothing, variances = np.zeros(moments, Real), deltas.spare
@@ -128,12 +141,14 @@ def measure_totals(deltas: MoveDeltas, level: float) -> float:
 
 
 @inner_kernel
-def measure_recounts(slots: np.ndarray, problem: Problem, deltas: MoveDeltas, level: float) -> None:
+def measure_recounts(
+    slots: np.ndarray, term: Term, least: np.ndarray, deltas: MoveDeltas, level: float
+) -> None:
     """Fill in what it would do for each slot's expert to gain or lose a replica."""
-    _share(slots, problem, deltas, 1.0, deltas.grown)
+    _share(slots, term, deltas, 1.0, deltas.grown)
     measure_gain(slots, deltas, level)
-    _share(slots, problem, deltas, -1.0, deltas.scratch)
-    measure_loss(slots, problem, deltas, level)
+    _share(slots, term, deltas, -1.0, deltas.scratch)
+    measure_loss(slots, least, deltas, level)
 
 
 @inner_kernel
@@ -143,9 +158,9 @@ def measure_gain(slots: np.ndarray, deltas: MoveDeltas, level: float) -> None:
 
 
 @inner_kernel
-def measure_loss(slots: np.ndarray, problem: Problem, deltas: MoveDeltas, level: float) -> None:
+def measure_loss(slots: np.ndarray, least: np.ndarray, deltas: MoveDeltas, level: float) -> None:
     """Fill in the strain, from what `deltas.scratch` says each replica would grow to."""
-    counts, least, strain = deltas.counts, problem.least, deltas.strain
+    counts, strain = deltas.counts, deltas.strain
     own = np.zeros(len(slots), Real)
     _effect_of(deltas.scratch, slots, deltas, level, own, strain)
     for j in range(len(slots)):
@@ -154,22 +169,22 @@ def measure_loss(slots: np.ndarray, problem: Problem, deltas: MoveDeltas, level:
 
 @inner_kernel
 def _share(
-    slots: np.ndarray, problem: Problem, deltas: MoveDeltas, change: float, out: np.ndarray
+    slots: np.ndarray, term: Term, deltas: MoveDeltas, change: float, out: np.ndarray
 ) -> None:
     """Moments of each slot's replica, were its expert's replica count to change by `change`."""
-    fraction, counts, moments = deltas.spare, deltas.counts, problem.moments
+    fraction, counts, moments = deltas.spare, deltas.counts, term.moments
     for j in range(len(slots)):
         fraction[j] = 1 / max(1.0, counts[slots[j]] + change)
     for row in range(len(moments)):
         for j in range(len(slots)):
             out[row, j] = moments[row, np.uint64(slots[j])] * fraction[j]
-    smoothing = Real(problem.smoothing * len(problem.prices) / len(slots))
+    smoothing = Real(term.smoothing * len(deltas.excess) / len(slots))
     for j in range(len(slots)):
         out[VARIANCE, j] = out[VARIANCE, j] * fraction[j] + smoothing
-    if problem.replica_load > 0:
+    if term.replica_load > 0:
         for j in range(len(slots)):
-            idle = math.exp(-out[MEAN, j] * problem.tokens_per_pass)
-            out[MEAN, j] += problem.replica_load * (1 - idle)
+            idle = math.exp(-out[MEAN, j] * term.tokens_per_pass)
+            out[MEAN, j] += term.replica_load * (1 - idle)
 
 
 @inner_kernel

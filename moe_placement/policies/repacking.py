@@ -23,7 +23,7 @@ def repack(
 
     Each of `nodes` equal runs of ranks is packed by itself, with the experts that it may hold.
     """
-    loads, prices, batch = problem.loads(), problem.prices, problem.batch
+    loads, prices = problem.loads(), problem.prices
     each_rank, allowed = np.arange(len(slots))[:, None], np.isfinite(prices)
     packed = np.empty_like(slots)
     for node, on_node in zip(np.split(packed, nodes), allowed[:: len(slots) // nodes], strict=True):
@@ -43,10 +43,8 @@ def repack(
 
     recounted = refit_quickly(slots, counts, loads, allowed)
     if recounted is not None:
-        smoothing = float(SMOOTHING * gap / (1 + batch.weight)) ** 2
-        held_to_counts = problem._replace(
-            least=counts, smoothing=smoothing, batch=batch._replace(smoothing=smoothing)
-        )
+        smoothing = float(SMOOTHING * gap / sum(term.weight for term in problem.terms)) ** 2
+        held_to_counts = problem.smoothed(lambda term: smoothing)._replace(least=counts)
         improve(recounted.reshape(-1), held_to_counts, max_copies, moves)
         if (found := improve(recounted.reshape(-1), problem, max_copies, moves)) < value:
             slots[:], value = recounted, found

@@ -12,13 +12,18 @@ from __future__ import annotations
 import numpy as np
 
 from moe_placement._jit import inner_kernel, kernel
-from moe_placement.policies.levelled import measure_levelled_ranks, measure_levelled_recounts
+from moe_placement.policies.chosen import measure_chosen_pieces, measure_chosen_recounts
+from moe_placement.policies.levelled import measure_levelled_pieces, measure_levelled_recounts
 from moe_placement.policies.move_deltas import (
+    EVENLY,
+    LEVELLED,
     MoveDeltas,
     Problem,
+    Term,
     empty_deltas,
-    measure_ranks,
+    measure_pieces,
     measure_recounts,
+    measure_totals,
 )
 from moe_placement.policies.packing import refit
 from moe_placement.policies.peak import MEAN, Real, add_excess
@@ -41,26 +46,31 @@ def improve(slots: np.ndarray, problem: Problem, max_copies: int, max_moves: int
 
     Returns the expected peak plus the prices paid, or inf if `slots` starts over the limit.
     """
-    prices, batch = problem.prices, problem.batch
-    per_pass = problem.replica_load, problem.tokens_per_pass
-    known = Problem(batch.moments, problem.least, prices, *per_pass, batch.smoothing, batch)
-    deltas, now = empty_deltas(problem, len(slots)), empty_deltas(known, len(slots))
+    prices, terms, sizes = problem.prices, problem.terms, (len(problem.prices), len(slots))
+    deltas = (
+        empty_deltas(terms[0], *sizes),
+        empty_deltas(terms[1], *sizes),
+        empty_deltas(terms[2], *sizes),
+        empty_deltas(terms[3], *sizes),
+    )
+    weights, levels = np.zeros(len(terms)), np.ones(len(terms))
+    for t in range(len(terms)):
+        weights[t] = terms[t].weight
     width = len(slots) // len(prices)
     trial, paid = slots.copy(), np.zeros(len(slots), Real)
     held = np.zeros(prices.shape, np.bool_)
     for j in range(len(slots)):
         held[j // width, slots[j]], paid[j] = True, prices[j // width, slots[j]]
 
-    best, level, level_now, misses = np.inf, 1.0, 1.0, 0
+    best, misses = np.inf, 0
     for moves_left in range(max_moves, -1, -1):
-        level = measure_ranks(trial, problem, deltas, level)
-        if batch.is_levelled:
-            level_now = measure_levelled_ranks(trial, known, now, level_now)
-        elif batch.weight:
-            level_now = measure_ranks(trial, known, now, level_now)
-        value, budget = level + batch.weight * level_now, max_copies
-        for rank in range(len(prices)):
-            value += deltas.excess[rank] + batch.weight * now.excess[rank]
+        value, budget = 0.0, max_copies
+        for t in range(len(terms)):
+            if weights[t]:
+                levels[t] = _measure_ranks(trial, terms[t], problem.speeds, deltas[t], levels[t])
+                value += weights[t] * levels[t]
+                for excess in deltas[t].excess:
+                    value += weights[t] * excess
         for price in paid:
             value += float(price)
             budget -= int(price > 0)
@@ -71,13 +81,11 @@ def improve(slots: np.ndarray, problem: Problem, max_copies: int, max_moves: int
                 slots[j] = trial[j]
         if misses > _PATIENCE or budget < 0 or moves_left == 0:
             break
-        measure_recounts(trial, problem, deltas, level)
-        if batch.is_levelled:
-            measure_levelled_recounts(trial, known, now, level_now)
-        elif batch.weight:
-            measure_recounts(trial, known, now, level_now)
-        both_deltas, levels, may_swap = (deltas, now), (level, level_now), budget != 1 and width > 1
-        kind, i, j = _best_move(trial, held, paid, problem, both_deltas, levels, may_swap)
+        for t in range(len(terms)):
+            if weights[t]:
+                _measure_recounts(trial, terms[t], problem.least, deltas[t], levels[t])
+        may_swap = budget != 1 and width > 1
+        kind, i, j = _best_move(trial, held, paid, prices, deltas, weights, levels, may_swap)
         if kind < 0:
             break
         into_i = trial[i] if kind == _SPREAD else trial[j]
@@ -90,30 +98,64 @@ def improve(slots: np.ndarray, problem: Problem, max_copies: int, max_moves: int
 
 
 @inner_kernel
+def _measure_ranks(
+    slots: np.ndarray, term: Term, speeds: np.ndarray, deltas: MoveDeltas, level: float
+) -> float:
+    if term.sharing == EVENLY:
+        measure_pieces(slots, term, deltas)
+    elif term.sharing == LEVELLED:
+        measure_levelled_pieces(slots, term, speeds, deltas)
+    else:
+        measure_chosen_pieces(slots, term, speeds, deltas)
+    return measure_totals(deltas, speeds, level)
+
+
+@inner_kernel
+def _measure_recounts(
+    slots: np.ndarray, term: Term, least: np.ndarray, deltas: MoveDeltas, level: float
+) -> None:
+    if term.sharing == EVENLY:
+        measure_recounts(slots, term, least, deltas, level)
+    elif term.sharing == LEVELLED:
+        measure_levelled_recounts(slots, term, least, deltas, level)
+    else:
+        measure_chosen_recounts(slots, term, least, deltas, level)
+
+
+@inner_kernel
 def _best_move(
     slots: np.ndarray,
     held: np.ndarray,
     paid: np.ndarray,
-    problem: Problem,
-    both_deltas: tuple[MoveDeltas, MoveDeltas],
-    levels: tuple[float, float],
+    prices: np.ndarray,
+    deltas: tuple[MoveDeltas, ...],
+    weights: np.ndarray,
+    levels: np.ndarray,
     may_swap: bool,
 ) -> tuple[int, int, int]:
     """(kind, i, j) of the best move after its price, among those that lower the excess.
 
-    `both_deltas` and `levels` are of the forecast, and then of the known batch.
+    `deltas`, `weights` and `levels` have an entry for each term.
     """
-    (deltas, now), weight = both_deltas, Real(problem.batch.weight)
-    ranks, count, prices = len(held), len(slots), problem.prices
-    width, has_spare = count // ranks, count > len(deltas.counts)
+    ranks, count, main = len(held), len(slots), 0
+    # Each other term's busiest rank is tried, and then those of the term that weighs most.
+    focus, foci = np.zeros(len(weights) + _FOCUS_RANKS, np.int64), 0
+    for t in range(len(weights)):
+        main = t if t != 1 and weights[t] > weights[main] else main
+    for t in range(len(weights)):
+        if weights[t] and t != main:
+            focus[foci], foci = t, foci + 1
+    focus[foci:] = main
+    width, has_spare = count // ranks, count > prices.shape[1]
+    strain = deltas[main].strain
     # Per slot j: the price of its expert coming here, of i's going there, and the change in excess.
     here, there = np.zeros(count, Real), np.zeros(count, Real)
-    change, change_now = np.zeros(count, Real), np.zeros(count, Real)
-    column, column_now = np.zeros(len(deltas.piece), Real), np.zeros(len(now.piece), Real)
+    change, of_term = np.zeros(count, Real), np.zeros(count, Real)
+    scratch = np.zeros(max(len(deltas[0].piece), 2), Real)
 
     best, move, tried = _NEVER, (-1, -1, -1), np.zeros(ranks, np.bool_)
-    for focus in range(min(_FOCUS_RANKS + int(weight > 0), ranks)):
-        busy, excess = -1, now.excess if weight and focus == 0 else deltas.excess
+    for term in focus[: min(foci + _FOCUS_RANKS, ranks)]:
+        busy, excess = -1, deltas[term].excess
         for rank in range(ranks):
             if not tried[rank] and (busy < 0 or excess[rank] > excess[busy]):
                 busy = rank
@@ -125,15 +167,17 @@ def _best_move(
                 price = _NEVER if held[rank, slots[i]] else prices[rank, slots[i]]
                 for j in range(rank * width, (rank + 1) * width):
                     there[np.uint64(j)] = price - paid[np.uint64(j)]
-            my_paid, possible = paid[i], (may_swap, has_spare, deltas.strain[i] < np.inf)
+            my_paid, possible = paid[i], (may_swap, has_spare, strain[i] < np.inf)
             for kind in range(3):
                 if not possible[kind]:
                     continue
-                _change_in_excess(kind, i, deltas, levels[0], column, change)
-                if weight:
-                    _change_in_excess(kind, i, now, levels[1], column_now, change_now)
-                    for j in range(count):
-                        change[j] += weight * change_now[j]
+                change.fill(0.0)
+                for t in range(len(weights)):
+                    weight = Real(weights[t])
+                    if weight > 0:
+                        _change_in_excess(kind, i, deltas[t], levels[t], scratch, of_term)
+                        for j in range(count):
+                            change[j] += weight * of_term[j]
                 # Pricing and choosing are separate loops so that the first one vectorizes.
                 better = 0
                 for j in range(count):
@@ -152,9 +196,10 @@ def _best_move(
 
 @inner_kernel
 def _change_in_excess(
-    kind: int, i: int, deltas: MoveDeltas, level: float, column: np.ndarray, change: np.ndarray
+    kind: int, i: int, deltas: MoveDeltas, level: float, scratch: np.ndarray, change: np.ndarray
 ) -> None:
-    """Fill `change` [slots] for the move `kind` between i and each j. `column` is scratch."""
+    """Fill `change` [slots] for the move `kind` between i and each j."""
+    column = scratch[: len(deltas.piece)]
     piece, grown, rest, spare = deltas.piece, deltas.grown, deltas.rest, deltas.spare
     relief, strain, rank_excess = deltas.relief, deltas.strain, deltas.rank_excess
     my_excess, my_relief, my_strain = rank_excess[i], relief[i], strain[i]
@@ -186,7 +231,7 @@ def explore(
     With few slots per rank the pieces are coarse, and the best counts may be several bad moves
     away. Each try makes a few random experts take another replica, searches, then lets them go.
     """
-    ranks, loads, moves = len(slots), problem.moments[MEAN], 4 * slots.size
+    ranks, loads, moves = len(slots), problem.terms[0].moments[MEAN], 4 * slots.size
     best = improve(slots.reshape(-1), problem, max_copies, moves)
     for _ in range(tries):
         counts, least = np.bincount(slots.ravel()), problem.least.copy()

@@ -50,9 +50,9 @@ class LoadWindow:
     def _open_window(self) -> None:
         layers, ranks, _ = self.placement.slots.shape
         self.loads = np.zeros((layers, self.placement.num_experts), dtype=np.int64)
-        self.tokens, self._settled_loads = self.loads.copy(), self.loads.copy()
-        self.passes = self._settled_passes = self._bytes = 0
-        self._rank_tokens, self._rank_seconds = np.zeros((2, 2, layers, ranks))
+        self.tokens, self.passes, self._bytes = self.loads.copy(), 0, 0
+        # Each as served, and had the first placement stayed.
+        self._rank_tokens, self._seconds = np.zeros((2, layers, ranks)), np.zeros((2, layers))
         self._paper_latency = np.zeros(layers)
         self._copies, self._in_pass_copies, self._distance = np.zeros((3, layers), dtype=np.int64)
         self._copy_seconds = self._in_pass_seconds = self._modelled_copy_seconds = 0.0
@@ -71,10 +71,17 @@ class LoadWindow:
     def add_times(self, times: Times) -> None:
         self._times = Times._make(map(operator.add, self._times, times))
 
-    def add_counts(self, tokens: np.ndarray, loads: np.ndarray) -> None:
-        """Add the counts of all `passes` so far. That must precede a move or a record."""
+    def add_counts(self, tokens: np.ndarray, loads: np.ndarray, served_on: Placement) -> None:
+        """Add the counts [layers, experts] of some of the `passes`."""
         self.tokens += tokens
         self.loads += loads
+        self._rank_tokens += [served_on.rank_loads(loads), self._first.rank_loads(loads)]
+        spare = served_on.replica_counts() - 1
+        self._paper_latency += latency(paper_workload(loads, self.cost), spare)
+
+    def add_seconds(self, placed: np.ndarray, unmoved: np.ndarray) -> None:
+        """The busiest rank's modelled time [layers], summed pass by pass."""
+        self._seconds += [placed, unmoved]
 
     def add_move(
         self,
@@ -82,10 +89,10 @@ class LoadWindow:
         copies: np.ndarray,
         copied_bytes: int,
         seconds: float,
+        modelled_seconds: float,
         in_pass: bool,
     ) -> None:
         """Add `copies` [layers] that led to `placement`, inside a pass or between two."""
-        self._settle()
         self._moves += changed_slots(self.placement.slots, placement.slots)
         self._distance += np.abs(placement.replica_counts() - self.placement.replica_counts()).sum(
             1
@@ -95,17 +102,16 @@ class LoadWindow:
         self._in_pass_seconds += in_pass * seconds
         self._bytes += copied_bytes
         self._copy_seconds += seconds
-        self._modelled_copy_seconds += int(copies.sum()) * self.cost.seconds_per_copy
+        self._modelled_copy_seconds += modelled_seconds
         self.placement = placement
 
     def record(self, errors: list[str]) -> WindowRecord:
         """The open window so far."""
-        self._settle()
         mean = self.loads.sum(1) / self.placement.num_ranks
         peaks = self._rank_tokens.max(2)
         imbalance = np.divide(peaks, mean, out=np.ones_like(peaks), where=mean > 0)
-        seconds = self._rank_seconds.max(2)
-        measured, modelled = self._seconds(seconds[0])
+        seconds = self._seconds
+        measured, modelled = self._timed_seconds(seconds[0])
         record: WindowRecord = {
             "version": RUN_LOG_VERSION,
             "window": self._number,
@@ -146,7 +152,7 @@ class LoadWindow:
         self._number += 1
         self._open_window()
 
-    def _seconds(self, placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _timed_seconds(self, placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Measured and modelled seconds, each [layers].
 
         `placed` [layers] is the model's price for the window's counts. It stands in when the single
@@ -158,19 +164,6 @@ class LoadWindow:
             return placed, placed
         shares = placed / placed.sum() if placed.any() else np.full(len(placed), 1 / len(placed))
         return self._times.whole_seconds * shares, placed
-
-    def _settle(self) -> None:
-        """Price the tokens served since the placement last changed, on it and on the first one."""
-        passes = self.passes - self._settled_passes
-        if passes == 0:
-            return
-        loads = self.loads - self._settled_loads
-        self._settled_loads, self._settled_passes = self.loads.copy(), self.passes
-        for index, placement in enumerate((self.placement, self._first)):
-            self._rank_tokens[index] += placement.rank_loads(loads)
-            self._rank_seconds[index] += self.cost.rank_seconds(placement, loads, passes)
-        spare = self.placement.replica_counts() - 1
-        self._paper_latency += latency(paper_workload(loads, self.cost), spare)
 
 
 def _short(values: np.ndarray) -> list[float]:

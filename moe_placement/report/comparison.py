@@ -15,19 +15,26 @@ _MAX_POINTS = 512
 
 
 def write_comparison(
-    path: Path, runs: Mapping[str, Replay], notes: Sequence[str], table: Sequence[Sequence[str]]
+    path: Path,
+    runs: Mapping[str, Replay],
+    notes: Sequence[str],
+    table: Sequence[Sequence[str]],
+    spare_slots: tuple[str, Sequence[Sequence[str]]] | None = None,
 ) -> None:
     page = Page("Expert placement: policies compared")
     for note in notes:
         page.text(note + ".")
-    if not runs:  # the trace is a single total
-        page.table(table)
+    if runs:  # else the trace is a single total
+        totals = {name: run.totals()["total_seconds"] for name, run in runs.items()}
+        best = min(totals, key=totals.__getitem__)
+        page.verdict(f"Lowest modelled total, copies included: {best}, at {totals[best]:.4g} s.")
+    page.table(table)
+    if spare_slots:
+        page.text(spare_slots[0] + ".")
+        page.table(spare_slots[1])
+    if not runs:
         page.write(path)
         return
-    totals = {name: run.totals()["total_seconds"] for name, run in runs.items()}
-    best = min(totals, key=totals.__getitem__)
-    page.verdict(f"Lowest modelled total, copies included: {best}, at {totals[best]:.4g} s.")
-    page.table(table)
     page.chart("Total cost", "Time on the busiest ranks, and time copying.", _totals_chart(runs))
     page.chart(
         "Over time",

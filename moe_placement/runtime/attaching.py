@@ -104,11 +104,12 @@ def attach(
         shared_batch: whether all processes run the same batch (only under tensor parallelism).
         lend: whether a thread lends this rank's experts while its script is busy elsewhere (only
             on the CPU, because under NCCL that can deadlock with the script's own collectives).
-        split: how replicas share a batch: "even", "level", or "auto" for whichever is faster.
+        split: how replicas share a batch: "even", "level", or "auto", which gives a small batch
+            one replica of each expert and levels a large one.
         load_first: in a large batch, copy experts after a layer's router has run and before its
             experts do, where that pays (False).
         skip_padding: send no padding to the experts. Outputs at real positions stay the same.
-        stall_budget: modelled seconds of copying between two passes (0.05).
+        stall_budget: modelled seconds of copying between two passes (a tenth of a pass).
         staging_bytes: the most a rank buffers of arriving experts (128 MiB, or else one expert).
         verify: checksum each copied expert against its source.
         timeout: seconds to wait for another rank before raising.

@@ -1,6 +1,6 @@
 """The course of a forward pass, however it is run: eagerly, compiled, or replayed from a graph.
 
-`_whole_pass` is the outline. moe_layer.py has what happens in each layer, and the coordinator how
+`_whole_pass` is the outline. moe_layer/ has what happens in each layer, and the coordinator how
 the ranks meet.
 
 Only `_forward` and `run_experts` may be traced by torch.compile. All else here talks to other ranks
@@ -25,7 +25,8 @@ from moe_placement.runtime.coordinator.roll_call import ANY_KEY, Intent
 from moe_placement.runtime.device.timing import Stopwatch, is_capturing
 from moe_placement.runtime.dispatch.no_backward import refuse_backward
 from moe_placement.runtime.load.padding import Padding, PaddingReader
-from moe_placement.runtime.moe_layer import Layer, MoeLayers, OwnBatchLayers
+from moe_placement.runtime.moe_layer.layers import Layer, MoeLayers
+from moe_placement.runtime.moe_layer.own_batches import OwnBatchLayers
 from moe_placement.runtime.rebalance.rebalancer import Rebalancer
 
 
@@ -158,6 +159,10 @@ class ForwardPass:
         self._layers.summon()
 
     def end_together(self) -> None:
+        try:
+            self._layers.end_serving()
+        except RankError as error:
+            self._rebalancer.ledger.errors.report(str(error))
         self._rebalancer.read_times()
 
     def close(self) -> None:

@@ -12,13 +12,11 @@ from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.run_log import RunInfo
 from moe_placement.formats.saved_state import SavedState
-from moe_placement.levelling import compile_levelling
 from moe_placement.placement import Placement
 from moe_placement.planning.autosave import Autosave
 from moe_placement.planning.cost_fit import CostFit
 from moe_placement.planning.first_placement import Start
 from moe_placement.planning.settings import Settings
-from moe_placement.records.load_window import LoadWindow
 from moe_placement.records.recorder import Recorder
 from moe_placement.runtime.comm.opening import in_agreement
 from moe_placement.runtime.comm.process_world import ProcessWorld
@@ -32,14 +30,18 @@ from moe_placement.runtime.expert_map import ExpertMap
 from moe_placement.runtime.forward_pass import ForwardPass
 from moe_placement.runtime.load.expert_load import ExpertLoad
 from moe_placement.runtime.model.discovery import layer_numbers
-from moe_placement.runtime.moe_layer import MoeLayers, OwnBatchLayers, Parts, SharedBatchLayers
+from moe_placement.runtime.moe_layer.layers import MoeLayers, Parts
+from moe_placement.runtime.moe_layer.own_batches import OwnBatchLayers
+from moe_placement.runtime.moe_layer.shared_batch import SharedBatchLayers
 from moe_placement.runtime.rebalance.calibration import time_copy, time_experts
 from moe_placement.runtime.rebalance.ledger import Ledger
 from moe_placement.runtime.rebalance.rebalancer import Leader, Rebalancer
 from moe_placement.runtime.rebalance.transfers import Transfers
+from moe_placement.runtime.tables.fused_choice import fastest_one_each, one_each
 from moe_placement.runtime.weights.mover import Mover
 from moe_placement.runtime.weights.probe import find_row_format
 from moe_placement.runtime.weights.takeover import Takeover
+from moe_placement.splitting import compile_splitting
 
 
 class Outputs(NamedTuple):
@@ -76,46 +78,58 @@ def wire(
     outputs: Outputs,
 ) -> tuple[ForwardPass, Rebalancer]:
     """Every rank calls this. `start` and `saved` are the leading rank's alone."""
+    target, passes = world.share(start and (start.target.slots.tolist(), start.window_passes))
+    pass_seconds = world.share(saved.pass_seconds if saved else 0.0)
     with in_agreement(world):  # ranks take unequally long over this, and may fail alone
-        if placement.slots[0].size > placement.num_experts and settings.split != "even":
-            compile_levelling()
+        compile_splitting()
+        expert_map = ExpertMap(
+            placement, Placement(target), world.device, next(iter(world.devices))
+        )
+        choose = fastest_one_each(expert_map.shared) if settings.split == "auto" else one_each
         samples = _time_experts(model, takeover) if settings.cost is None else np.zeros((0, 3))
     world.start_serving()
-    target, passes = world.share(start and (start.target.slots.tolist(), start.window_passes))
 
     agreement: OwnPass | SharedPass = SharedPass(world)
-    first_rotation = 0
     if isinstance(world, ProcessWorld) and not settings.shared_batch:
         metadata = DispatchMetadata(world, placement.slots_per_rank)
         agreement = OwnPass(world, metadata, coordinator.answer_summons)
-        first_rotation = world.rank  # each rank deals its odd tokens to another replica first
-    expert_map = ExpertMap(placement, Placement(target), world.device, first_rotation)
     node = settings.ranks_per_node or world.size
     mover = Mover(world, takeover.shards, settings.staging_bytes, settings.verify, node)
     transfers = Transfers(world, agreement, expert_map, mover)
 
     fit, cost = None, settings.cost
     if cost is None:
-        fit = CostFit(samples, *_time_copies(transfers, placement, node))
+        fit = CostFit(
+            samples, *_time_copies(transfers, placement, node), world.kind == "distributed"
+        )
         same_ranks = saved is not None and saved.placement.num_ranks == world.size
         cost = saved.cost if saved and same_ranks else fit.cost()
     cost = CostModel(**world.share(vars(cost)))
-    choice = ReplicaChoice(expert_map, cost, settings.split, settings.load_first)
+    choice = ReplicaChoice(expert_map, cost, settings.split, settings.load_first, choose)
 
     recorder = _recorder(model, takeover, world, settings, placement, outputs)
     load = ExpertLoad(
         placement.num_layers, placement.num_experts, world.device, settings.skip_padding
     )
-    ledger, leader = Ledger(world, LoadWindow(placement, cost), load, recorder), Leader()
+    ledger, leader = Ledger(world, expert_map, choice, load, recorder), Leader()
     if start is not None:
         path, seconds = outputs.autosave, settings.autosave_seconds
         autosave = None if path is None else Autosave(path, seconds, recorder.errors)
         leader = Leader(start.planner, fit, autosave)
     rebalancer = Rebalancer(
-        settings, world, agreement, expert_map, choice, transfers, ledger, leader, passes
+        settings,
+        world,
+        agreement,
+        expert_map,
+        choice,
+        transfers,
+        ledger,
+        leader,
+        passes,
+        pass_seconds,
     )
 
-    parts = Parts(takeover.shards, load, expert_map, choice, rebalancer)
+    parts = Parts(takeover.shards, load, choice, rebalancer)
     layers: MoeLayers
     if isinstance(agreement, OwnPass):
         layers = OwnBatchLayers(cast(ProcessWorld, world), parts, agreement, metadata)
@@ -160,7 +174,7 @@ def _time_experts(model: nn.Module, takeover: Takeover) -> np.ndarray:
 def _time_copies(
     transfers: Transfers, placement: Placement, node: int
 ) -> tuple[float, float | None]:
-    """Seconds for a copy within a node, and how many times that one between nodes takes."""
+    """Seconds for a swap within a node, and how many times that one between nodes takes."""
     near = time_copy(transfers, placement, 1)
     if node >= placement.num_ranks:
         return near, None

@@ -43,7 +43,7 @@ def command(tmp_path, capsys, monkeypatch):
 def test_a_total_is_answered_with_imbalance_copies_and_payback(command):
     line = "replay loads.npy --ranks 2 --model-config . --link-speed 6"
     result = command(line + " --json", TOTAL)
-    per_token, per_copy = 2 * 6e6 / 400e12, 50e-6 + 6e6 / 6e9
+    per_token, per_copy = 2 * 6e6 / 1108e12, 50e-6 + 6e6 / 6e9
     assert (result["seconds_per_token"], result["seconds_per_copy"]) == (per_token, per_copy)
     now, plan, eplb = result["placements"].values()
     assert (now["imbalance"], plan["imbalance"], eplb["imbalance"], plan["copies"]) == (
@@ -52,10 +52,11 @@ def test_a_total_is_answered_with_imbalance_copies_and_payback(command):
         1,
         6,
     )
-    # Of a token's two choices, 0.6 fewer reach the busiest rank, in each of three layers.
-    assert plan["payback_tokens"] == pytest.approx(6 * per_copy / (3 * 0.6 * per_token))
+    # Of a token's two choices, 0.6 fewer reach the busiest rank, in each of three layers. The two
+    # ranks make their three copies each at the same time.
+    assert plan["payback_tokens"] == pytest.approx(3 * per_copy / (3 * 0.6 * per_token))
     text = command(line)
-    assert "an assumed 400 TFLOP/s" in text
+    assert "on an assumed H200" in text
     assert "total / fixed" not in text
 
 

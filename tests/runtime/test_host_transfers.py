@@ -100,7 +100,7 @@ def traffic(rank, shared):
     models.assert_same_rows(model, reference, models.batch(30))
     calls.clear()
     models.assert_same_rows(model, reference, models.batch(4))
-    assert len(calls["all_to_all_single"]) == (3 + 3 if shared else 2 * 3 + 4)
+    assert len(calls["all_to_all_single"]) == (3 + 3 if shared else 2 * 3 + 3)
 
 
 @pytest.mark.parametrize("shared", [False, True])

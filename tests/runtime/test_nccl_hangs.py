@@ -85,7 +85,7 @@ def test_ranks_meet_before_a_replay():
 @torch.no_grad()
 def failing_beside_a_launch(rank):
     block, runtime = attached(timeout=20)
-    ExpertMap.reset_rotations = None  # it would wait behind the collectives
+    ExpertMap.reload = None  # it would wait behind the collectives
     if rank == 0:
         with pytest.raises(RuntimeError, match="rank 1 failed"):
             runtime.after_replay()
@@ -102,10 +102,12 @@ def test_a_rank_that_fails_beside_a_launched_graph_finishes_all_at_once():
 
 @torch.no_grad()
 def device_never_finishes(rank):
-    _, runtime = attached()
-    process_world.finishes_within = lambda device, seconds: False
+    block, runtime = attached()
+    device.capture(lambda rows: block(rows), ROWS)
+    process_world.finishes_within = lambda *args: False
     with device.host_transfers() as reads, pytest.raises(RuntimeError, match="lost contact"):
-        runtime.after_replay()
+        for _ in range(100):
+            runtime.after_replay()
     assert not reads
 
 

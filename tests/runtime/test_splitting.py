@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import moe_placement as mp
 from moe_placement.levelling import Leveller
-from moe_placement.runtime.expert_map import LayerMap, describe
+from moe_placement.runtime.tables.layer_map import LayerMap, describe
 from support.placements import random_placement
 
 PER_TOKEN = mp.CostModel(1, 1)
@@ -71,7 +71,7 @@ def test_even_shares_differ_by_at_most_one_however_the_batches_are_cut(seed):
 
 def test_levelling_shares_one_token_batches_evenly():
     leveller, one = Leveller(np.zeros((3, 1), np.int64)), np.array([1, 0])
-    total = sum(leveller.level(one, PER_TOKEN, turn)[0] for turn in range(30))
+    total = sum(leveller.level(one, PER_TOKEN, rotation)[0] for rotation in range(30))
     assert total.tolist() == [10, 10, 10, 0]
 
 

@@ -17,3 +17,12 @@ def random_placement(like, rng):
             elif a not in layer[q]:
                 layer[p, i], layer[q, j] = b, a
     return mp.Placement(rng.permuted(slots, axis=2))
+
+
+def drawn_layer(rng, experts, ranks, spare, most=2):
+    """Slots [ranks, width], with at most `most` replicas of an expert."""
+    while True:
+        further = rng.permutation(np.repeat(np.arange(experts), most - 1))[:spare]
+        slots = rng.permutation(np.append(np.arange(experts), further)).reshape(ranks, -1)
+        if (np.diff(np.sort(slots)) > 0).all():
+            return slots

@@ -67,13 +67,17 @@ def counted(
     experts = max(experts, 1 + max(int(each.max(initial=0)) for each in ids.values()))
     check_trace_shape((len(numbers), len(layers), experts))
     loads = np.zeros((len(numbers), len(layers), experts), dtype=np.int64)
+    shape, *others = {each.shape for each in ids.values()}
+    routing = None if others else np.empty((shape[0], len(layers), shape[1]), np.int32)
     for row, layer in enumerate(layers):
         chosen = ids[layer]
         is_real = chosen >= 0
         if chosen.shape[1] > 1:  # engines leave zeros for dense layers, and for tokens not computed
             is_real &= chosen.any(1, keepdims=True)
+        if routing is not None:
+            routing[:, row] = np.where(is_real, chosen, -1)
         places = np.searchsorted(numbers, steps[layer])[:, None] * experts + chosen
         loads[:, row] = np.bincount(places[is_real], minlength=len(numbers) * experts).reshape(
             -1, experts
         )
-    return checked_trace(loads, layers)._replace(is_from_ids=True)
+    return checked_trace(loads, layers)._replace(is_from_ids=True, routing=routing)

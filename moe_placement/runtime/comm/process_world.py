@@ -22,11 +22,11 @@ from torch import Tensor
 
 from moe_placement._threads import start_or_run
 from moe_placement.runtime.comm.groups import SETUP_SECONDS, Groups
-from moe_placement.runtime.comm.world import POLL_COLUMNS, Message, RankError, World
+from moe_placement.runtime.comm.rows import FEW_RANKS, RowExchange
+from moe_placement.runtime.comm.world import Message, RankError, World
 from moe_placement.runtime.device.timing import finishes_within, on_device, unrecorded
 
 _SHORT_MESSAGE, _SHORT_REDUCTION = 4096, 2**19  # bytes
-_FEW_RANKS = 8
 # NCCL can hang on large batches of sends, so a rank has this many experts under way in each
 # direction, at most.
 MOST_IN_FLIGHT = 16
@@ -39,25 +39,12 @@ class Membership(NamedTuple):
     own: int
 
 
-class _Rows:
-    """Each array shares its memory with a tensor, so that an exchange allocates nothing."""
-
-    def __init__(self, ranks: int) -> None:
-        self._sent, self._received = np.zeros((2, ranks, POLL_COLUMNS), dtype=np.int64)
-        self._tensors = torch.from_numpy(self._received), torch.from_numpy(self._sent)
-
-    def exchange(self, row: Sequence[int], group: dist.ProcessGroup) -> list[list[int]]:
-        self._sent[:, : len(row)] = row
-        dist.all_to_all_single(*self._tensors, group=group)
-        return self._received[:, : len(row)].tolist()
-
-
 class RollGroup:
     """Carries roll calls. It outlives the model that it was made with, if others remain."""
 
     def __init__(self, groups: Groups, rank: int, timeout: float) -> None:
         self.rank, self._groups, self._timeout = rank, groups, timeout
-        self._group, self._rows = groups.for_roll_calls(timeout), _Rows(len(groups.members))
+        self._group, self._rows = groups.for_roll_calls(timeout), RowExchange(groups.members, rank)
 
     def exchange(self, row: Sequence[int]) -> list[list[int]]:
         try:
@@ -84,7 +71,7 @@ class ProcessWorld(World):
         super().__init__("distributed", len(groups.members), {self.rank: device})
         self.timeout, self._patience = timeout, max(timeout, SETUP_SECONDS)
         self.membership = Membership(tuple(groups.members), dist.get_rank())
-        self._rows, self._is_in_graphs = _Rows(self.size), False
+        self._rows, self._is_in_graphs = RowExchange(groups.members, self.rank), False
         self._message = np.zeros(_SHORT_MESSAGE, dtype=np.uint8)
         self._message_tensor = torch.from_numpy(self._message)
         self._terms = [
@@ -121,7 +108,7 @@ class ProcessWorld(World):
         self._contact(dist.all_to_all_single, arriving, leaving, received, sent, group=self._tokens)
 
     def all_reduce(self, tensor: Tensor) -> None:
-        if not self._is_short(tensor.nbytes):
+        if tensor.is_cuda or not self._is_short(tensor.nbytes):  # NCCL has its own short cut
             self._contact(dist.all_reduce, tensor, group=self._tokens)
             return
         shape = (self.size, *tensor.shape)
@@ -196,16 +183,17 @@ class ProcessWorld(World):
             self._is_in_graphs = True
             self._groups.keep_for_ever(self._tokens)
 
-    def wait_for_graphs(self) -> None:
+    def wait_for_graphs(self, event: torch.cuda.Event | None = None) -> None:
         # NCCL's watchdog does not see captured work, so nothing else would ever give up.
-        if not finishes_within(self.device, self.timeout):
+        if self._is_in_graphs and not finishes_within(self.device, self.timeout, event):
             self.abandon_graphs(_lost_contact(self.rank, self.timeout))
             self.require_intact()
 
     def abandon_graphs(self, reason: str) -> None:
         self.abandon(reason)
-        if abort := getattr(self._tokens, "abort", None):  # it frees the device, but may not return
-            start_or_run("moe-abort", abort)
+        if self._is_in_graphs and (abort := getattr(self._tokens, "abort", None)):
+            self._is_in_graphs = False
+            start_or_run("moe-abort", abort)  # it frees the device, but may not return
 
     def close(self) -> None:
         if not self.lost:
@@ -224,7 +212,7 @@ class ProcessWorld(World):
         A ring takes twice as many steps as there are ranks, and on short messages steps are all
         that costs time.
         """
-        return self.size <= _FEW_RANKS and 0 < self.size * size <= _SHORT_REDUCTION
+        return self.size <= FEW_RANKS and 0 < self.size * size <= _SHORT_REDUCTION
 
     def _new_weights_group(self) -> dist.ProcessGroup:
         # Half the timeout, so that a rank that gives up on a send still reaches the vote in time.

@@ -10,9 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.device.timing import synchronize
-
-POLL_COLUMNS = 5
+from moe_placement.runtime.device.timing import Stopwatch, synchronize
 
 
 class RankError(RuntimeError):
@@ -52,11 +50,15 @@ class World:
     def abandon(self, reason: str) -> None:
         self.lost = self.lost or reason
 
+    def stopwatch(self, rank: int) -> Stopwatch:
+        """For the work of `rank`, which must be in this process."""
+        return Stopwatch(self.devices[rank])
+
     def start_serving(self) -> None:
         """Every rank has loaded its experts, so from now on `timeout` limits each wait."""
 
     def poll(self, row: Sequence[int]) -> list[list[int]]:
-        """Every process's `row`, of at most POLL_COLUMNS integers."""
+        """Every process's `row`, of a few integers."""
         return [list(row)]
 
     def share(self, value: Any) -> Any:
@@ -95,8 +97,8 @@ class World:
     def keep_for_graphs(self) -> None:
         """A graph may hold calls of `all_reduce` from now on, for as long as the process lives."""
 
-    def wait_for_graphs(self) -> None:
-        """Wait for the collectives that a graph has queued, but not for ever."""
+    def wait_for_graphs(self, event: torch.cuda.Event | None = None) -> None:
+        """Wait a limited time for collectives that graphs have queued, or queued before `event`."""
 
     def abandon_graphs(self, reason: str) -> None:
         """A graph has queued collectives that some rank will never join."""

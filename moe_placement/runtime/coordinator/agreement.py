@@ -9,7 +9,7 @@ import operator
 from collections.abc import Iterator, Sequence
 
 from moe_placement.runtime.comm.world import RankError, World
-from moe_placement.runtime.coordinator.roll_call import differing_ranks, rank_failed
+from moe_placement.runtime.coordinator.roll_call import ANY_KEY, differing_ranks, rank_failed
 
 
 class Point(enum.IntEnum):
@@ -40,17 +40,25 @@ class Agreement:
         self._world, self.is_distributed = world, world.kind == "distributed"
         self.is_open = False
 
-    def check(self, point: Point, key: int = 0, flags: int = 0, launched: bool = False) -> int:
+    def check(
+        self,
+        point: Point,
+        key: int = 0,
+        flags: int = 0,
+        launched: bool = False,
+        earlier: int = ANY_KEY,
+    ) -> int:
         """Require all ranks to be at this `point` and `key`. Returns the `flags` that any has set.
 
         `launched` says that a graph has queued the pass's collectives without asking the others.
+        `earlier` is the checksum of the pass before this one, which must be equal too.
         """
         if not self.is_distributed:
             return flags
         with self._closing_on_failure():
-            rows = self._world.poll((point, key, flags, launched))
-            points, keys, all_flags, launches = zip(*rows, strict=True)
-            if error := _disagreement(points, keys):
+            rows = self._world.poll((point, key, flags, launched, earlier))
+            points, keys, all_flags, launches, earlier_keys = zip(*rows, strict=True)
+            if error := _disagreement(points, keys) or _earlier_disagreement(earlier_keys):
                 if any(launches) and not all(launches):
                     self._world.abandon_graphs(f"a graph was launched on some ranks only: {error}")
                 raise error
@@ -86,3 +94,9 @@ def _disagreement(points: Sequence[int], keys: Sequence[int]) -> RankError | Non
             )
     ranks = differing_ranks(keys)
     return RankError(f"{ranks} {_DIFFERENT_KEYS[Point(points[0])]}") if ranks else None
+
+
+def _earlier_disagreement(keys: Sequence[int]) -> RankError | None:
+    ranks = differing_ranks(keys)
+    text = "routed a shared batch differently in the previous pass, whose outputs were wrong"
+    return RankError(f"{ranks} {text}") if ranks else None

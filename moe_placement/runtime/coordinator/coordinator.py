@@ -249,8 +249,13 @@ class Coordinator:
             rows = self._roll.exchange(mine)
         except RankError as error:
             self.finish(str(error))
+            for member in self._members:  # the script may be waiting behind a graph's collectives
+                member.world.abandon_graphs(str(error))
             raise
-        answers = [Answer(Intent(intent), *rest) for intent, *rest in rows]
+        if rows.count(rows[0]) == len(rows):  # as in most passes, and quick with many ranks
+            answers = [mine] * len(rows)
+        else:
+            answers = [Answer(Intent(intent), *rest) for intent, *rest in rows]
         if not self._open_members():
             self._heartbeat.note_answers(answers)
         favoured, numbers = self._turns.favoured, sorted(self._members.values())

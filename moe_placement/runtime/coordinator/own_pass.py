@@ -66,6 +66,8 @@ class OwnPass(Agreement):
         with self._closing_on_failure():
             both = self._metadata.exchange(state)
             speaker = int(both[1, :, STATE].argmax())
+            if both[1, speaker, STATE] >= State.INLINE.value:  # `prepare` makes room again
+                self._metadata.give_up_room()
             if both[1, speaker, STATE] == State.FAILED.value:
                 raise rank_failed(speaker)
         return both

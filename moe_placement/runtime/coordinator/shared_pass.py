@@ -4,6 +4,9 @@
 
 A rank that fails before the first layer says so in place of FIRST_LAYER. One that fails inside a
 layer goes on to the end with zeros, and says so in place of END_OF_PASS.
+
+END_OF_PASS compares a checksum of the routing, which is on the device. A pass that ran as a graph
+does not wait for it: the host is to run ahead then, so the checksum is compared a pass later.
 """
 
 from __future__ import annotations
@@ -17,6 +20,7 @@ from torch import Tensor
 from moe_placement.runtime.comm.world import RankError, World, digest
 from moe_placement.runtime.coordinator.agreement import Agreement, Point
 from moe_placement.runtime.coordinator.roll_call import ANY_KEY
+from moe_placement.runtime.device.readback import Readback
 
 
 class SharedPass(Agreement):
@@ -31,6 +35,7 @@ class SharedPass(Agreement):
         super().__init__(world)
         self.failure: Exception | None = None
         self.ran_in_graph = self._has_met = False
+        self._checksum = Readback(world.device)
 
     def begin(self) -> None:
         self.is_open, self.failure = True, None
@@ -53,10 +58,10 @@ class SharedPass(Agreement):
             traceback.clear_frames(error.__traceback__)  # memory may be what ran out
             self.failure = self.failure or error
 
-    def end(self, checksum: Callable[[], int], flags: int) -> int:
+    def end(self, checksum: Callable[[], Tensor], flags: int) -> int:
         """Raises unless the pass's outputs can be trusted. Returns the `flags` that any rank set.
 
-        `checksum` reads the pass's routing from the device. Had ranks routed differently, a token
+        `checksum` sums up the pass's routing. Had ranks routed differently, a token
         could have been computed twice or never.
         """
         if self.failure is not None:
@@ -67,11 +72,20 @@ class SharedPass(Agreement):
                 key = ANY_KEY if launched else digest("no layer")
                 self.check(Point.FIRST_LAYER, key, launched=launched)
                 self._has_met = True
+            earlier = self._take_checksum()
             if self.ran_in_graph:
-                self._world.wait_for_graphs()
-            flags = self.check(Point.END_OF_PASS, checksum(), flags)
+                self._checksum.begin(checksum())
+                key = ANY_KEY
+            else:
+                key = self._checksum.keep(int(checksum()))
+            flags = self.check(Point.END_OF_PASS, key, flags, earlier=earlier)
         self.is_open = False
         return flags
+
+    def end_serving(self) -> None:
+        """Compare the last pass's checksum, which no later pass will."""
+        if self.is_distributed:
+            self.check(Point.END_OF_PASS, ANY_KEY, earlier=self._take_checksum())
 
     def fail(self) -> None:
         """Have the other ranks raise too, unless they already have."""
@@ -80,9 +94,14 @@ class SharedPass(Agreement):
             if self.is_open:
                 self.check(Point.FAILED, launched=self._is_launched)
         self.is_open = False
+        self._checksum.take(ANY_KEY)  # ranks may have got unequally far with it
         self._world.require_intact()
-        if self.ran_in_graph:
-            self._world.wait_for_graphs()
+        self._world.wait_for_graphs()
+
+    def _take_checksum(self) -> int:
+        if self._checksum.arrival is not None:
+            self._world.wait_for_graphs(self._checksum.arrival)
+        return self._checksum.take(ANY_KEY)
 
     @property
     def _is_launched(self) -> bool:

@@ -42,11 +42,11 @@ def synchronize(device: torch.device) -> None:
         torch.cuda.current_stream(device).synchronize()
 
 
-def finishes_within(device: torch.device, seconds: float) -> bool:
-    """Wait for the work queued on `device`, for `seconds` at most."""
+def finishes_within(device: torch.device, seconds: float, event: torch.cuda.Event | None) -> bool:
+    """Wait for the work queued on `device`, or that before `event`, for `seconds` at most."""
     if device.type != "cuda":
         return True
-    done, start = torch.cuda.current_stream(device).record_event(), time.monotonic()
+    done, start = event or torch.cuda.current_stream(device).record_event(), time.monotonic()
     while not done.query():
         waited = time.monotonic() - start
         if waited > seconds:

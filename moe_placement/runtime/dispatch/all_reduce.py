@@ -21,7 +21,7 @@ from torch import Tensor
 
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.device.static import static_tensor
-from moe_placement.runtime.expert_map import local_slots
+from moe_placement.runtime.tables.layer_map import local_slots
 
 
 class AllReduceDispatcher:

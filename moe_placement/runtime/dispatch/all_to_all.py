@@ -27,7 +27,7 @@ from moe_placement.runtime.comm.process_world import ProcessWorld
 from moe_placement.runtime.dispatch import packed_tokens
 from moe_placement.runtime.dispatch.batch import Batch, BatchFormat
 from moe_placement.runtime.dispatch.metadata import DispatchMetadata, Sizes
-from moe_placement.runtime.expert_map import local_slots
+from moe_placement.runtime.tables.layer_map import local_slots
 from moe_placement.runtime.weights.rank_experts import sum_by_row
 
 
@@ -36,7 +36,7 @@ class Routed(NamedTuple):
 
     batch: Batch
     slots: Tensor  # [tokens, top_k]
-    goes_to: Tensor | None  # bool [ranks, tokens], or None if every token goes to every rank
+    goes_to: Tensor  # bool [ranks, tokens]
 
 
 @dataclass
@@ -45,7 +45,8 @@ class Handle:
 
     form: BatchFormat
     sizes: Sizes
-    routed: Routed | None  # None on a rank with no tokens
+    batch: Batch | None  # None on a rank with no tokens
+    routed: Routed | None  # None also if the batches came inline
     buffers: packed_tokens.Buffers
     is_reserved: bool  # whether all ranks are sure to have the memory
     tokens: Tensor | None = None  # the token of each row sent, unless all went to every rank
@@ -59,27 +60,28 @@ class AllToAllDispatcher:
         self._room = packed_tokens.Room(world.device)
         self._seen_by = torch.from_numpy(local_slots(world.size, slots_per_rank)).to(world.device)
 
-    def describe(self, batch: Batch, slots: Tensor, quotas: Tensor, room: Tensor | None) -> Routed:
-        """Write into the metadata where `batch` goes; given `room` there, the batch itself too."""
-        if room is not None:
-            self._metadata.write_sizes(slots.shape[0], quotas)
-            packed_tokens.pack_for_all(room, batch.rows, batch.weights, self._seen_by[:, slots])
-            return Routed(batch, slots, None)
+    def describe(self, batch: Batch, slots: Tensor, quotas: Tensor) -> Routed:
+        """Write into the metadata where `batch` goes."""
         # The further row is for choices that go nowhere.
         goes_to = slots.new_zeros((self._world.size + 1, len(slots)), dtype=torch.bool)
         goes_to = goes_to.scatter_(0, (slots // self._width).T, True)[:-1]
         self._metadata.write_sizes(goes_to.sum(1), quotas)
         return Routed(batch, slots, goes_to)
 
-    def prepare(self, form: BatchFormat, sizes: Sizes, routed: Routed | None) -> Handle:
+    def prepare(
+        self, form: BatchFormat, sizes: Sizes, batch: Batch | None, routed: Routed | None
+    ) -> Handle:
         """Find the memory for an exchange of `sizes`."""
         if not self._room.is_reserved(form, sizes):
-            return Handle(form, sizes, routed, self._room.allocated(form, sizes), False)
+            return Handle(form, sizes, batch, routed, self._room.allocated(form, sizes), False)
         self._metadata.make_room(form, sizes.largest_batch)
-        return Handle(form, sizes, routed, self._room.reserved(form, sizes), True)
+        return Handle(form, sizes, batch, routed, self._room.reserved(form, sizes), True)
 
     def dispatch(self, handle: Handle) -> tuple[Tensor, Tensor, Tensor]:
-        """The rows, slots and weights that all ranks have for this one's experts."""
+        """The rows, slots and weights that all ranks have for this one's experts.
+
+        If the batches came inline, these are all rows, and expert ids in place of slots.
+        """
         sizes, buffers = handle.sizes, handle.buffers
         if sizes.inline is not None:
             by_rank = zip(sizes.inline, sizes.received, strict=True)
@@ -103,19 +105,15 @@ class AllToAllDispatcher:
         sizes, returned = handle.sizes, handle.buffers.returned
         leaving = handle.buffers.blank_outputs() if outputs is None else outputs
         self._world.all_to_all(returned, leaving, sizes.sent, sizes.received)
-        if outputs is None or handle.routed is None:
+        if outputs is None or handle.batch is None:
             return None
-        rows = handle.routed.batch.rows
+        rows = handle.batch.rows
         if handle.tokens is None:
             return returned.view(self._world.size, *rows.shape).sum(0, dtype=rows.dtype)
         return sum_by_row(returned, handle.tokens, len(rows))
 
-    def _pack(self, leaving: Tensor, routed: Routed) -> Tensor | None:
-        (rows, weights, _), slots, goes_to = routed
-        if goes_to is None:  # it went inline, but some other rank's batch could not
-            by_rank = leaving.view(self._world.size, len(rows), leaving.shape[1])
-            packed_tokens.pack_for_all(by_rank, rows, weights, self._seen_by[:, slots])
-            return None
+    def _pack(self, leaving: Tensor, routed: Routed) -> Tensor:
+        (rows, _, weights), slots, goes_to = routed
         # Told the size, nonzero needs no host sync.
         ranks, tokens = goes_to.nonzero_static(size=len(leaving)).unbind(1)
         local = self._seen_by[ranks[:, None], slots.index_select(0, tokens)]

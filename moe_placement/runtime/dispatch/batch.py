@@ -8,16 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.load.expert_load import Choices
-
 _DTYPES = (None, torch.float32, torch.bfloat16, torch.float16, torch.float64)
 _KEY_BITS = (16, 24, 12, 3, 3, 3)
 
 
 class Batch(NamedTuple):
     rows: Tensor  # [tokens, width]
+    ids: Tensor  # [tokens, top_k]
     weights: Tensor  # [tokens, top_k]
-    choices: Choices
 
 
 class BatchFormat(NamedTuple):
@@ -32,7 +30,7 @@ class BatchFormat(NamedTuple):
 
     @classmethod
     def of(cls, layer: int, rows: Tensor, weights: Tensor) -> BatchFormat:
-        autocast = _autocast_dtype(rows.device)
+        autocast = autocast_dtype(rows.device)
         return cls(layer, rows.shape[1], weights.shape[1], rows.dtype, weights.dtype, autocast)
 
     @classmethod
@@ -56,12 +54,14 @@ class BatchFormat(NamedTuple):
         """A row with its slots and weights, in elements of the row's dtype."""
         return self.width + 2 * self.top_k * torch.float64.itemsize // self.row_dtype.itemsize
 
-    def autocasting(self, device: torch.device) -> contextlib.AbstractContextManager[Any]:
-        """Compute as the rank that asked for this layer would."""
-        if self.autocast == _autocast_dtype(device):
-            return contextlib.nullcontext()
-        return torch.autocast(device.type, self.autocast, enabled=self.autocast is not None)
+
+def autocasting(
+    device: torch.device, dtype: torch.dtype | None
+) -> contextlib.AbstractContextManager[Any]:
+    if dtype == autocast_dtype(device):
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, dtype, enabled=dtype is not None)
 
 
-def _autocast_dtype(device: torch.device) -> torch.dtype | None:
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
     return torch.get_autocast_dtype(device.type) if torch.is_autocast_enabled(device.type) else None

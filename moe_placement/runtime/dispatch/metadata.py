@@ -6,6 +6,7 @@ it, even to say that it has run out of memory.
 
 In decode, a collective costs more than the bytes in it. So after a layer whose batches were tiny,
 which all ranks know, the next metadata has room for batches of that size: an inline payload.
+Every rank then has every token and its experts' ids, so all can choose replicas alike.
 """
 
 from __future__ import annotations
@@ -50,6 +51,7 @@ class Sizes(NamedTuple):
     sent: list[int]  # rows from this rank to each
     received: list[int]  # rows to this rank from each
     slot_counts: list[int]  # tokens for each of this rank's slots, from all
+    are_routed: bool  # whether the three above hold. If not, some rank has yet to route its batch
     inline: Tensor | None  # [ranks, at least `received`, packed width], if all batches came
 
 
@@ -76,16 +78,16 @@ class DispatchMetadata:
             (2, self._leaving.numel() + _INLINE_BYTES // 8), world.device
         )
         self._with_payload: _WithPayload | None = None
-        self._next_has_room = False
+        self._has_room = False
 
     def make_room(self, form: BatchFormat, tokens: int) -> None:
-        """Let the next message carry `tokens`, if they are few. Every rank must say the same."""
+        """Let messages carry `tokens`, if they are few. Every rank must say the same."""
         ranks, columns = self._leaving.shape
         form, elements = form._replace(layer=0), tokens * form.packed_width
         words = -(-elements * form.row_dtype.itemsize // 8)
-        self._next_has_room = 0 < 8 * words * ranks <= _INLINE_BYTES
+        self._has_room = 0 < 8 * words * ranks <= _INLINE_BYTES
         current = self._with_payload
-        if not self._next_has_room or (current and current[:2] == (form, tokens)):
+        if not self._has_room or (current and current[:2] == (form, tokens)):
             return
         with torch.inference_mode(False):
             whole = self._payload_memory[:, : ranks * (columns + words)].unflatten(1, (ranks, -1))
@@ -93,9 +95,13 @@ class DispatchMetadata:
             views = whole, whole[..., :columns], room.unflatten(2, (tokens, -1))
             self._with_payload = _WithPayload(form, tokens, *((each[0], each[1]) for each in views))
 
+    def give_up_room(self) -> None:
+        """Every rank calls this after the same exchange."""
+        self._has_room = False
+
     def room_for(self, form: BatchFormat, tokens: int) -> Tensor | None:
         """Where to put a batch, [ranks, tokens, packed width], if the next message can carry it."""
-        message = self._with_payload if self._next_has_room else None
+        message = self._with_payload if self._has_room else None
         if message is None or message.form[1:] != form[1:] or tokens > message.tokens:
             return None
         return message.payload[0][:, :tokens]
@@ -104,9 +110,9 @@ class DispatchMetadata:
         self._write(KEY, key)
         self._write(_TOKENS, tokens)
 
-    def write_sizes(self, rows: Tensor | int, quotas: Tensor) -> None:
+    def write_sizes(self, rows: Tensor, quotas: Tensor) -> None:
         """`rows` [ranks] go to each rank, and `quotas` [slots + 1] to each slot."""
-        self._rows[:] = rows
+        self._rows.copy_(rows)
         self._slots.copy_(quotas[:-1].view(self._slots.shape))
 
     def clear_sizes(self) -> None:
@@ -115,8 +121,7 @@ class DispatchMetadata:
     def exchange(self, state: State) -> np.ndarray:
         """Send `state` with the rest as written. Returns [2, ranks, columns]: sent and received."""
         self._write(STATE, int(state))
-        if self._next_has_room and self._with_payload:
-            self._next_has_room = False
+        if self._has_room and self._with_payload:
             leaving, arriving = self._with_payload.whole
             self._with_payload.metadata[0].copy_(self._leaving)
             self._world.all_to_all(arriving, leaving)
@@ -129,10 +134,14 @@ class DispatchMetadata:
         """What `exchange` returned, once all that are not for the agreed layer are zero."""
         state, key = received[received[:, STATE].argmax(), :_TOKENS].tolist()
         sums, largest = received.sum(0).tolist(), int(received[:, _TOKENS].max())
+        if state == State.INLINE and self._with_payload:
+            rows = sent[:, _TOKENS].tolist(), received[:, _TOKENS].tolist()
+            inline = self._with_payload.payload[1]
+            return Sizes(State.INLINE, key, sums[_TOKENS], largest, *rows, [], True, inline)
         rows = sent[:, _ROWS].tolist(), received[:, _ROWS].tolist()
-        message = self._with_payload if state == State.INLINE else None
-        inline = message.payload[1] if message else None
-        return Sizes(State(state), key, sums[_TOKENS], largest, *rows, sums[_SLOTS:], inline)
+        are_routed = state <= State.ROUTED and State.INLINE.value not in received[:, STATE]
+        batches = sums[_TOKENS], largest
+        return Sizes(State(state), key, *batches, *rows, sums[_SLOTS:], are_routed, None)
 
     def _write(self, column: int, value: int) -> None:
         if value != self._written[column]:

@@ -65,10 +65,10 @@ def pack(packed: Tensor, rows: Tensor, weights: Tensor, tokens: Tensor, slots: T
     torch.cat([rows.index_select(0, tokens), labels.view(rows.dtype)], 1, out=packed)
 
 
-def pack_for_all(packed: Tensor, rows: Tensor, weights: Tensor, slots: Tensor) -> None:
-    """Fill `packed` [ranks, tokens, ...] with a batch; `slots` is [ranks, tokens, top_k]."""
-    labels = torch.cat([slots, weights.double().expand(slots.shape)], 2)
-    packed.copy_(torch.cat([rows.expand(slots.shape[0], -1, -1), labels.view(rows.dtype)], 2))
+def pack_for_all(packed: Tensor, rows: Tensor, weights: Tensor, ids: Tensor) -> None:
+    """Fill `packed` [ranks, tokens, ...] with a batch, whose `ids` stand where slots would."""
+    labels = torch.cat([ids, weights.double()], 1)
+    packed.copy_(torch.cat([rows, labels.view(rows.dtype)], 1))
 
 
 def unpack(packed: Tensor, form: BatchFormat) -> tuple[Tensor, Tensor, Tensor]:

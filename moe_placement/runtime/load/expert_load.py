@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import itertools
 
 import numpy as np
 import torch
@@ -13,13 +13,8 @@ from moe_placement.runtime.load.padding import Padding
 
 # The rows of a layer's counts. Each has a column for every expert, and one for choices of none.
 _COMPUTED, _PADDING, _FINGERPRINT = range(3)
-
-
-class Choices(NamedTuple):
-    """A batch's choices in one layer. The id `experts` stands for every one that reaches none."""
-
-    ids: Tensor  # [tokens * top_k]
-    counts: Tensor  # [experts + 1]
+# The device keeps this many bytes of passes that the host has not read, and at most this many.
+_UNREAD_BYTES, _MOST_UNREAD = 16 * 2**20, 64
 
 
 def flat_ids(ids: Tensor, weights: Tensor, experts: int) -> Tensor:
@@ -31,75 +26,98 @@ def flat_ids(ids: Tensor, weights: Tensor, experts: int) -> Tensor:
     return valid.masked_fill_(weights.logical_not(), experts).reshape(-1)
 
 
-class LayerLoad:
-    """One layer's counts in the pass under way."""
-
-    def __init__(self, experts: int, device: torch.device, skip_padding: bool) -> None:
-        self.rows = static_tensor((3, experts + 1), device)
-        self._experts, self._skip_padding = experts, skip_padding
-
-    def count(self, ids: Tensor, weights: Tensor, padding: Padding | None) -> Choices:
-        """Count `ids` and `weights` [tokens, top_k], and return what is to be computed."""
-        tokens, device = ids.shape[0], self.rows.device
-        if self._skip_padding and padding is not None:
-            skipped = padding.certain_of(tokens)
-            ids = ids if skipped is None else ids.long().masked_fill(skipped.to(ids.device), -1)
-        flat = flat_ids(ids, weights, self._experts).to(device)
-        counts = flat.new_zeros(self._experts + 1).scatter_add_(0, flat, torch.ones_like(flat))
-        self.rows[_COMPUTED].add_(counts)
-        padded = None if padding is None else padding.of(tokens)
-        if padded is not None:
-            each = padded.expand(ids.shape).to(device, torch.int64)
-            self.rows[_PADDING].scatter_add_(0, flat, each.reshape(-1))
-        return Choices(flat, counts)
-
-    def fingerprint(self, choices: Choices) -> None:
-        """Note which tokens chose each expert, for `ExpertLoad.checksum`."""
-        position = torch.arange(choices.ids.shape[0], device=choices.ids.device)
-        self.rows[_FINGERPRINT].scatter_add_(0, choices.ids, position * position)
-
-
 class ExpertLoad:
-    """Counts go from each layer into the `finished` pass, then into the window, then to the host.
+    """Counts go from the layers into the `finished` pass, then among the unread, then to the host.
+
+    Launching an operation costs more than counting a small batch. So outside a graph a layer only
+    notes its ids, and the end of the pass counts all layers at once.
 
     Attributes:
+        layers: where a graph counts each layer, int64 [3, experts + 1].
         finished: the last pass's counts, int64 [layers, 3, experts + 1].
+        top_k: of the latest batch.
     """
 
     def __init__(self, layers: int, experts: int, device: torch.device, skip_padding: bool) -> None:
         # Each layer has a tensor of its own: a compiled graph cannot cheaply write to many views.
-        self.layers = [LayerLoad(experts, device, skip_padding) for _ in range(layers)]
-        self._rows = [layer.rows for layer in self.layers]
-        self.finished = static_tensor((layers, 3, experts + 1), device)
-        self._unread = static_tensor((layers, 3, experts + 1), device)
-        self._has_unread = False
+        self.layers = [static_tensor((3, experts + 1), device) for _ in range(layers)]
+        self.finished, self.top_k = static_tensor((layers, 3, experts + 1), device), 1
+        self._skip_padding = skip_padding
+        self._noted: list[tuple[int, Tensor, Tensor | None]] = []
+        capacity = np.clip(_UNREAD_BYTES // (8 * layers * (experts + 1)), 2, _MOST_UNREAD)
+        self._unread = static_tensor((int(capacity), layers, 2, experts + 1), device, torch.int32)
+        self._unread_passes = 0
         factors = np.random.default_rng(0).integers(2**20, size=self.finished.shape)
         factors[:, _PADDING] = 0  # it changes no output
         self._factors = torch.from_numpy(factors).to(device)
 
-    def finish_pass(self) -> None:
-        torch.stack(self._rows, out=self.finished)
-        torch._foreach_zero_(self._rows)
+    def read_padding(self, ids: Tensor, padding: Padding | None) -> tuple[Tensor, Tensor | None]:
+        """`ids` [tokens, top_k] less those that are skipped; and which tokens pad, [tokens, 1]."""
+        tokens, self.top_k = ids.shape
+        if padding is None:
+            return ids, None
+        skipped = padding.certain_of(tokens) if self._skip_padding else None
+        ids = ids if skipped is None else ids.long().masked_fill(skipped.to(ids.device), -1)
+        return ids, padding.of(tokens)
 
-    def checksum(self) -> int:
+    def note(self, layer: int, ids: Tensor, padded: Tensor | None) -> None:
+        """`ids` [choices] are from `flat_ids`, and must not be changed afterwards."""
+        self._noted.append((layer, ids, padded))
+
+    def finish_pass(self) -> None:
+        noted, self._noted = self._noted, []
+        torch.stack(self.layers, out=self.finished)
+        torch._foreach_zero_(self.layers)
+
+        def alike(call: tuple[int, tuple[int, Tensor, Tensor | None]]) -> tuple[int, int, bool]:
+            position, (layer, ids, padded) = call
+            return layer - position, len(ids), padded is None
+
+        for _, run in itertools.groupby(enumerate(noted), alike):  # usually there is just one
+            layers, ids, padded = zip(*(call for _, call in run), strict=True)
+            rows = self.finished[layers[0] : layers[-1] + 1]
+            flags = None if padded[0] is None else torch.stack([x.to(rows.device) for x in padded])
+            add_counts(rows, torch.stack(ids), flags)
+
+    def forget_pass(self) -> None:
+        """It needs no memory, which may be what ran out."""
+        self._noted = []
+        torch._foreach_zero_([self.finished, *self.layers])
+
+    def checksum(self) -> Tensor:
         """A number that differs, all but surely, between passes that were routed differently."""
-        return int((self.finished * self._factors).sum()) % 2**62
+        return (self.finished * self._factors).sum() % 2**62
 
     def keep_pass(self) -> None:
-        self._unread += self.finished
-        self._has_unread = True
+        """There must be room: see `is_full`."""
+        self._unread[self._unread_passes] = self.finished[:, :_FINGERPRINT]
+        self._unread_passes += 1
 
     @property
-    def unread(self) -> Tensor | None:
-        """The sum of the passes that were kept since `clear_unread`, if there are any."""
-        return self._unread if self._has_unread else None
+    def is_full(self) -> bool:
+        return self._unread_passes == len(self._unread)
+
+    @property
+    def unread(self) -> Tensor:
+        """The passes that were kept since `clear_unread`."""
+        return self._unread[: self._unread_passes]
 
     def clear_unread(self) -> None:
-        self._unread.zero_()
-        self._has_unread = False
+        self._unread_passes = 0
+
+
+def add_counts(rows: Tensor, ids: Tensor, padded: Tensor | None) -> None:
+    """Count `ids` [..., choices] into `rows` [..., 3, experts + 1]. `padded`: [..., tokens, 1]."""
+    choices = ids.shape[-1]
+    position = torch.arange(choices, device=ids.device)
+    rows[..., _COMPUTED, :].scatter_add_(-1, ids, position.new_ones(1).expand(ids.shape))
+    rows[..., _FINGERPRINT, :].scatter_add_(-1, ids, (position * position).expand(ids.shape))
+    if padded is not None:
+        each = padded.to(ids).expand(*padded.shape[:-1], choices // padded.shape[-2])
+        rows[..., _PADDING, :].scatter_add_(-1, ids, each.flatten(-2))
 
 
 def read_counts(unread: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Real tokens and computed ones, each [layers, experts], on the host."""
-    rows = unread.cpu().numpy()[:, :, :-1].copy()
-    return rows[:, _COMPUTED] - rows[:, _PADDING], rows[:, _COMPUTED]
+    """Real tokens and computed ones, each int64 [passes, layers, experts], on the host."""
+    rows = unread.cpu().numpy()[..., :-1].astype(np.int64)
+    return rows[:, :, _COMPUTED] - rows[:, :, _PADDING], rows[:, :, _COMPUTED]

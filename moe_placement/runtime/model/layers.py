@@ -121,8 +121,11 @@ class MoeLayer(ABC):
         return view
 
     def prefers_counts(self, view: Any) -> bool:
-        """Whether experts run one by one, so that even a small batch should read its counts."""
-        return bool(self.lists)
+        """Whether `run_masked` would compute other ranks' choices too.
+
+        Placement would then change nothing, so outside a graph even a small batch reads its counts.
+        """
+        return True
 
     @abstractmethod
     def run(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -48,6 +49,17 @@ class ExpertStorage:
             for slot, expert in enumerate(experts):
                 tensor[slot].copy_(source[name][expert].detach())
         return storage
+
+    @property
+    def size(self) -> int:
+        """The number of slots."""
+        return len(self._bytes[0])
+
+    def repeated(self, times: int) -> ExpertStorage:
+        """A storage of one slot, seen as `times` slots in the same memory. It is for reading."""
+        view = copy.copy(self)
+        view.tensors = {name: x.expand(times, *x.shape[1:]) for name, x in self.tensors.items()}
+        return view
 
     def parts(self, slot: int) -> list[Tensor]:
         """Writable byte views of one slot, one for each tensor."""

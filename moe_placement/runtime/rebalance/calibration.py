@@ -49,12 +49,12 @@ def _time_batch(shard: RankExperts, row_format: RowFormat, replicas: int, each: 
 
 
 def time_copy(transfers: Transfers, placement: Placement, distance: int) -> float:
-    """Seconds per copy when two ranks `distance` apart swap an expert, as far as staging."""
+    """Seconds for two ranks `distance` apart to swap an expert, as far as staging."""
     first, second = placement.slots[0, [0, distance % placement.num_ranks], -1].tolist()
     copies = [Copy(0, 0, 0, second), Copy(0, distance % placement.num_ranks, 0, first)]
     times = []
     for _ in range(_REPEATS):
         start = time.perf_counter()
         transfers.stage(copies[: placement.num_ranks])
-        times.append((time.perf_counter() - start) / 2)
+        times.append(time.perf_counter() - start)
     return min(times)

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.cost import CostModel
+from moe_placement.cost import CostModel, seconds_of_work
 from moe_placement.records.load_window import Times
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.device.timing import Stopwatch
+from moe_placement.splitting import Split
 
 # Stopwatches are read when a window closes, or sooner if about this many have piled up.
 _MAX_UNREAD = 4096
@@ -31,6 +32,7 @@ class CountedPass(NamedTuple):
     """A pass that ended well on some rank that counts. Every rank learns of it."""
 
     calls: list[Call] | None  # None if its layers could not be timed
+    split: Split | None  # None if no Python saw it
 
 
 class PassTimes:
@@ -52,19 +54,28 @@ class PassTimes:
     def add(self, whole: Stopwatch, calls: list[Call] | None) -> None:
         self._passes.append((whole, calls or []))
 
+    def whole_seconds(self) -> list[float]:
+        """Of each pass, on this rank."""
+        return [stopwatch.seconds() for stopwatch, _ in self._passes]
+
     def read(self, world: World, cost: CostModel) -> tuple[Times, np.ndarray]:
-        """The slowest rank's times, and samples as CostFit takes them. All ranks take part."""
+        """The slowest rank's times, and samples of calls. All ranks take part.
+
+        A sample has a call's tokens, active replicas, seconds and rank.
+        """
         calls = [call for _, of_pass in self._passes for call in of_pass]
-        whole = sum(stopwatch.seconds() for stopwatch, _ in self._passes)
+        whole = sum(self.whole_seconds())
         sums = np.zeros((3, self._layers))
         if not calls:
             whole = world.maximum(np.array([whole]))[0] if self._passes else 0.0
-            return Times(len(self._passes), whole, *sums), np.zeros((0, 3))
+            return Times(len(self._passes), whole, *sums), np.zeros((0, 4))
         seconds = np.array([[watch.seconds() for watch in call.stopwatches] for call in calls])
         counts = _slot_counts(calls).reshape(*seconds.shape, -1)
         tokens, replicas = counts.sum(2), np.count_nonzero(counts, axis=2)  # each [calls, ranks]
-        modelled = cost.seconds_per_token * tokens + cost.seconds_per_replica * replicas
-        modelled += cost.seconds_per_call * (tokens > 0)
+        ranks = list(world.devices)
+        modelled = (
+            seconds_of_work(cost, tokens, replicas, tokens > 0) / cost.speeds(world.size)[ranks]
+        )
 
         by_call = [figure.max(1) for figure in (seconds, modelled, tokens)]
         slowest = world.maximum(np.concatenate([*by_call, [whole]]))
@@ -73,7 +84,8 @@ class PassTimes:
 
         count = min(len(calls), max(1, _SAMPLES // world.size))
         chosen = np.linspace(0, len(calls) - 1, count).astype(int)
-        samples = np.stack([tokens, replicas, seconds], axis=2)[chosen].reshape(-1, 3)
+        columns = tokens, replicas, seconds, np.broadcast_to(ranks, tokens.shape)
+        samples = np.stack(columns, axis=2)[chosen].reshape(-1, len(columns))
         samples = world.concatenate(samples)
         return Times(len(self._passes), slowest[-1], *sums), samples[samples[:, 0] > 0]
 

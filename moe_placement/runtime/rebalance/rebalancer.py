@@ -6,17 +6,17 @@ others learn both from it, so the ranks cannot disagree.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from moe_placement.cost import CostModel
 from moe_placement.formats.saved_state import SavedState
-from moe_placement.moves import Copy, after_copies, changed_slots, layer_steps, safe_steps
+from moe_placement.moves import Copy, after_copies, changed_slots, layer_steps
 from moe_placement.placement import Placement
 from moe_placement.planning.autosave import Autosave
 from moe_placement.planning.cost_fit import CostFit
+from moe_placement.planning.pacing import PacedMove, links_of
 from moe_placement.planning.planner import Plan, Planner
 from moe_placement.planning.settings import Settings
 from moe_placement.runtime.comm.world import World
@@ -36,6 +36,8 @@ _PLAN_PATIENCE = 0.25
 _PLACING_PATIENCE = 1.0
 # `save` waits this long for it, and otherwise writes what it knew before its present work.
 _SAVING_PATIENCE = 2.0
+# Unless a budget is given, copies add this share to a pass as short as this share of passes are.
+_STALL_SHARE, _SHORT_PASSES = 0.1, 0.25
 
 
 class Leader(NamedTuple):
@@ -49,7 +51,7 @@ class Leader(NamedTuple):
 class Rebalancer:
     """Heads for the latest plan, as fast as the stall budget allows.
 
-    `passes_before` are those that a restored run's first window had when it was saved.
+    A restored run gives the passes that its open window had, and the seconds of a short pass.
     """
 
     def __init__(
@@ -63,11 +65,14 @@ class Rebalancer:
         ledger: Ledger,
         leader: Leader,
         passes_before: int,
+        pass_seconds: float,
     ) -> None:
         self._settings, self._world, self.agreement = settings, world, agreement
         self.map, self.choice, self._transfers, self.ledger = expert_map, choice, transfers, ledger
         self._planner, self._fit, self._autosave = leader
         self._passes_before = passes_before
+        self._pass_seconds = self._latest_pass_seconds = pass_seconds  # as agreed; the leader's
+        self._paced: tuple[int, PacedMove] | None = None  # for a version of the map
         self._plan: Plan | None = None  # one that has begun and not yet landed
         self._has_unplanned_window = False
         self._moves_in_pass: list[Move] = []  # recorded after the pass, off its critical path
@@ -99,16 +104,18 @@ class Rebalancer:
             self.ledger.add_pass(served, whole.stop(), since_last_pass)
             is_full = self._passes_in_window >= self._settings.interval
             is_busy = self._plan or self._has_unplanned_window or not self.map.is_at_target
-            if is_full or is_busy or self.ledger.has_many_unread_times:
+            if is_full or is_busy or self.ledger.must_read:
                 with interrupts_held():
                     self._do_what_is_due(is_full)
 
     def _do_what_is_due(self, window_is_full: bool) -> None:
-        if window_is_full or self.ledger.has_many_unread_times:
+        if window_is_full or self.ledger.must_read:
             self.read_times()
+            self.ledger.read_counts()
         has_landed = self._plan is not None and self._land(self._plan, window_is_full)
         if not self.map.is_at_target:
-            self._move(self._settings.stall_budget / self.choice.cost.seconds_per_copy)
+            budget = self._settings.stall_budget
+            self._move(_STALL_SHARE * self._pass_seconds if budget is None else budget)
         if window_is_full:
             self._close_window()
         if has_landed and self._autosave and self._autosave.is_due:
@@ -126,6 +133,7 @@ class Rebalancer:
 
     def read_times(self) -> None:
         """Every rank calls this together."""
+        self._world.wait_for_graphs()
         samples = self.ledger.read_times()
         if self._fit:
             self._fit.add_times(samples)
@@ -138,8 +146,8 @@ class Rebalancer:
     def state(self) -> SavedState:
         """The leader's, at once, whatever the planner is doing. No step may be under way."""
         assert self._planner is not None
-        window, loads = self.ledger.window, self.ledger.open_loads()
-        memory = self._planner.memory(self._plan, loads, window.passes)
+        window = self.ledger.open_window()
+        memory, loads = self._planner.memory(self._plan, window), window.loads
         is_current = self._plan is not None and self._plan.base == self.map.version
         target = (memory.planned if is_current else None) or self.map.target
         recent = [*self._planner.recent, *[loads] * (window.passes > 0)]
@@ -149,9 +157,11 @@ class Rebalancer:
             cost=self.choice.cost,
             settings=self._settings.inherited(self._world.kind),
             recent_loads=np.array(recent, dtype=np.float64).reshape(-1, *loads.shape),
-            unplanned_loads=memory.unplanned_loads,
-            unplanned_passes=memory.unplanned_passes,
+            unplanned_loads=memory.unplanned.loads,
+            unplanned_passes=memory.unplanned.passes,
             window_passes=self._passes_in_window,
+            unplanned_mix=memory.unplanned.mix,
+            pass_seconds=self._latest_pass_seconds,
         )
 
     def close(self) -> None:
@@ -173,10 +183,16 @@ class Rebalancer:
         return min(seconds, self._settings.timeout / 4)
 
     def _close_window(self) -> None:
-        loads, passes = self.ledger.close_window()
+        ledger, window = self.ledger, self.ledger.close_window()
         self._passes_before, self._has_unplanned_window = 0, True
+        # Given prices keep a run repeatable, which measured times would not.
+        seconds = ledger.measured_passes if self._fit else ledger.modelled_passes
+        if seconds:
+            self._latest_pass_seconds = float(np.quantile(seconds, _SHORT_PASSES))
+        ledger.measured_passes.clear()
+        ledger.modelled_passes.clear()
         if self._planner:
-            self._planner.add(loads, passes)
+            self._planner.add(window)
 
     def _land(self, plan: Plan, window_is_full: bool) -> bool:
         """Hear from the leader about `plan`. Returns whether it is over."""
@@ -187,7 +203,11 @@ class Rebalancer:
         if news["changes"]:
             changes = [Copy(*each) for each in news["changes"]]
             self.map.head_for(after_copies(self.map.target, changes))
-        self.ledger.window.cost = self.choice.cost = CostModel(**news["cost"])
+        self._pass_seconds, cost = news["pass_seconds"], CostModel(**news["cost"])
+        if cost != self.choice.cost:
+            self._world.wait_for_graphs()
+            self.choice.set_cost(cost)
+            self.ledger.window.cost = cost
         return bool(news["ready"])
 
     def _news(self, planner: Planner, plan: Plan, window_is_full: bool) -> dict[str, Any]:
@@ -198,14 +218,15 @@ class Rebalancer:
         if not ready and window_is_full and planner.busy_seconds > self._settings.timeout:
             error = f"the policy has not answered (for {planner.busy_seconds:.0f} s)"
         cost = self._fit.cost() if self._fit else self.choice.cost
-        return {"ready": ready, "error": error, "changes": changes, "cost": vars(cost)}
+        prices = {"cost": vars(cost), "pass_seconds": self._latest_pass_seconds}
+        return {"ready": ready, "error": error, "changes": changes} | prices
 
     def _propose(self, layer: int, counts: np.ndarray, held: np.ndarray) -> np.ndarray | None:
         planner, patience = self._planner, self._patience(_PLACING_PATIENCE)
         if planner is None or not planner.wait(patience * (planner.busy_seconds < patience)):
             return None
         copies = sum(len(move.copies) for move in self._moves_in_pass)
-        is_levelled = self.choice.wants_levelling(is_large=True)
+        is_levelled = self.choice.rule.levels_large_batches()
         try:
             return planner.place(layer, counts, held, self.choice.cost, copies, is_levelled)
         except Exception as error:
@@ -217,31 +238,34 @@ class Rebalancer:
         made = [each for move in moves for each in move.copies]
         if made:
             self.map.stay(sorted({each.layer for each in made}))
-        for failure in (move.failure for move in moves if move.failure):
-            self.ledger.errors.report(str(failure))
-        self._record_move(made, sum(move.seconds for move in moves), in_pass=True)
+        self._record_moves(moves, in_pass=True)
 
-    def _move(self, max_copies: float) -> MoveError | None:
-        """Copy towards the target. If that fails, wherever the ranks have got is the target."""
+    def _move(self, seconds: float) -> MoveError | None:
+        """Copy towards the target for about `seconds`, and make some headway in any case.
+
+        If that fails, wherever the ranks have got is the target.
+        """
         self.map.reorder()
-        made, seconds, failure = self._transfers.move(self._steps_within(max_copies))
-        if failure:
-            self.ledger.errors.report(str(failure))
+        held, node = self.map.physical, self._settings.ranks_per_node
+        if self._paced is None or self._paced[0] != self.map.version:
+            self._paced = self.map.version, PacedMove(held, self.map.target, node)
+        paced, self._paced = self._paced, None  # an interrupt must not lose the steps it takes
+        move = self._transfers.move(paced[1].take(held, self.choice.cost, seconds))
+        self._paced = paced
+        if move.failure:
             self.map.head_for(self.map.placement)
-        self._record_move(made, seconds)
-        return failure
+        self._record_moves([move], in_pass=False)
+        return move.failure
 
-    def _steps_within(self, max_copies: float) -> Iterator[list[Copy]]:
-        """The next steps that fit the budget, and at least one, so that every plan gets done."""
-        taken = 0
-        for step in safe_steps(self.map.physical, self.map.target):
-            if taken and taken + len(step) > max_copies:
-                return
-            taken += len(step)
-            yield step
-
-    def _record_move(self, made: list[Copy], seconds: float, in_pass: bool = False) -> None:
-        sizes = self._transfers.mover.expert_bytes
-        self.ledger.add_move(self.map.placement, made, sizes, seconds, in_pass)
-        if self._fit and made:
-            self._fit.add_copies(len(made), seconds)
+    def _record_moves(self, moves: list[Move], in_pass: bool) -> None:
+        cost, node, modelled = self.choice.cost, self._settings.ranks_per_node, 0.0
+        for move in moves:
+            seconds = links_of(move.copies, move.before, cost, node).seconds(cost)
+            modelled += seconds
+            if move.failure:
+                self.ledger.errors.report(str(move.failure))
+            elif self._fit and move.copies and not move.has_connected:
+                self._fit.add_copies(seconds / cost.seconds_per_copy, move.seconds)
+        made = [each for move in moves for each in move.copies]
+        times = sum(move.seconds for move in moves), modelled
+        self.ledger.add_move(made, self._transfers.mover.expert_bytes, times, in_pass)

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar, cast
 
 from moe_placement.moves import Copy
+from moe_placement.placement import Placement
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.coordinator.agreement import Agreement, Point
 from moe_placement.runtime.expert_map import ExpertMap
@@ -33,6 +34,8 @@ class Move(NamedTuple):
     copies: list[Copy]  # that were made
     seconds: float
     failure: MoveError | None
+    before: Placement  # the slots in memory
+    has_connected: bool  # whether it was the first between some two ranks, which takes longer
 
 
 class Transfers:
@@ -45,15 +48,18 @@ class Transfers:
 
     def move(self, steps: Iterable[list[Copy]]) -> Move:
         """Make `steps`, as `safe_steps` gives them. A failure stops at a valid placement."""
+        self._world.wait_for_graphs()
         self._world.synchronize()  # or work already queued would be taken for the time of a copy
         start, made, failure = time.perf_counter(), list[Copy](), None
+        before, pairs = self._map.physical, len(self.mover.connected)
         try:
             for copies in self.mover.rounds(steps):
                 self._commit(self.stage(copies))
                 made += copies
         except MoveError as error:
             failure = error
-        return Move(made, time.perf_counter() - start, failure)
+        seconds = time.perf_counter() - start
+        return Move(made, seconds, failure, before, len(self.mover.connected) != pairs)
 
     def stage(self, copies: list[Copy]) -> Transfer:
         """Bring one round of `copies` into staging. Nothing that serves is changed."""
@@ -83,6 +89,7 @@ class Transfers:
         self.mover.free_staging()  # a receive that was given up on might still write to it
         if stage == "sending":
             self._world.recover()
+            self.mover.connected.clear()
         problems = self._world.gather(problem)
         several = len(problems) > 1
         details = [f"rank {r}: {p}" if several else p for r, p in enumerate(problems) if p]

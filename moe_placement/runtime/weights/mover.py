@@ -32,7 +32,12 @@ class Transfer(NamedTuple):
 
 
 class Mover:
-    """Makes rounds of copies. A rank stages at most `staging_bytes`, or else one expert."""
+    """Makes rounds of copies. A rank stages at most `staging_bytes`, or else one expert.
+
+    Attributes:
+        connected: the sources and destinations that have been used. NCCL connects two processes at
+            their first send.
+    """
 
     def __init__(
         self,
@@ -48,6 +53,7 @@ class Mover:
         self._room = max(self.expert_bytes)  # for one expert in staging
         self._arrivals = min(max(1, staging_bytes // self._room), MOST_IN_FLIGHT)
         self._staging: dict[int, Tensor] = {}
+        self.connected: set[tuple[int, int]] = set()
         self._reserved = 0  # experts that every rank's staging has room for
 
     def rounds(self, steps: Iterable[list[Copy]]) -> Iterator[list[Copy]]:
@@ -75,6 +81,8 @@ class Mover:
     def start(self, copies: list[Copy], placement: Placement) -> Transfer:
         """Bring one round of `copies` into staging, from the ranks that `placement` names."""
         messages = self._messages(copies, placement)
+        if self._world.kind != "simulated":
+            self.connected.update(each[:2] for each in messages)
         self._world.exchange(messages)
         self._check(messages)
         return Transfer(copies, messages)

@@ -22,6 +22,7 @@ import moe_placement as mp
 from moe_placement import _threads
 from moe_placement.formats.saved_state import read_state
 from moe_placement.runtime.comm import opening, process_world
+from moe_placement.runtime.comm import rows as row_exchange
 from moe_placement.runtime.comm.world import RankError
 from moe_placement.runtime.coordinator import coordinator, heartbeat
 from moe_placement.runtime.dispatch import metadata, packed_tokens
@@ -404,8 +405,8 @@ def _replace_surroundings(patch, job):
 
     patch.setattr(coordinator, "at_script_end", at_script_end)
     patch.setattr(coordinator, "_coordinators", {})
-    patch.setattr(opening, "dist", job.transport)
-    patch.setattr(process_world, "dist", job.transport)
+    for module in (opening, process_world, row_exchange):
+        patch.setattr(module, "dist", job.transport)
     patch.setattr(process_world, "Groups", lambda group, device: job.transport)
     # Sizes and times are scaled down with the models and the timeout.
     patch.setattr(packed_tokens, "_RESERVE_BYTES", 2048)

@@ -30,9 +30,6 @@ class AdaptedBlock(MoeLayer):
         super().__init__(*layer)
         self._adapter = adapter
 
-    def prefers_counts(self, view: Any) -> bool:
-        return True
-
     def run(
         self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, counts: Sequence[int]
     ) -> Tensor:

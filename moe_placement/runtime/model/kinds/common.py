@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
+from moe_placement.runtime.model.kinds.skipping import SkippingExperts
 from moe_placement.runtime.model.layers import (
     Experts,
     MoeLayer,
@@ -18,45 +18,32 @@ from moe_placement.runtime.model.layers import (
 )
 from moe_placement.runtime.model.modules import (
     replaced_forward,
-    twin,
 )
 from moe_placement.runtime.model.storage import ExpertStorage
-
-# transformers' implementations that pass over a choice whose id is the number of experts.
-_SKIPPING_IMPLEMENTATIONS = ("auto", "grouped_mm", "batched_mm", "deepgemm", "sonicmoe")
 
 
 @dataclass(frozen=True)
 class _CommonView:
     plain: Any
-    skipping: Any  # set up as transformers' own expert parallelism does, if it is their module
-    skipping_implementations: tuple[str, ...]
-
-    @property
-    def implementation(self) -> str | None:
-        # Asked at each call, because generate() and the user may switch it.
-        return None if self.skipping is None else self.skipping.config._experts_implementation
+    skipping: SkippingExperts | None  # if the module is one of transformers'
 
 
 class CommonExperts(MoeLayer):
     """A module called as `experts(hidden_states, top_k_index, top_k_weights)`."""
 
     def view(self, storage: ExpertStorage) -> _CommonView:
-        plain = super().view(storage)
+        make = super().view
+        plain = make(storage)
         is_theirs = hasattr(plain, "_is_expert_parallel") and hasattr(plain, "config")
-        if not is_theirs or replaced_forward(plain):
-            return _CommonView(plain, None, ())
-        skipping = super().view(storage)
-        skipping._is_expert_parallel = True
-        eager = ("eager",) if _eager_forward_skips(skipping) else ()
-        return _CommonView(plain, skipping, _SKIPPING_IMPLEMENTATIONS + eager)
+        if not is_theirs or replaced_forward(plain) or self.lists:
+            return _CommonView(plain, None)
+        return _CommonView(plain, SkippingExperts(make, storage))
 
     def bypassed_modules(self) -> dict[str, nn.Module]:
         return {path: module for path, module in self.module.named_modules() if path}
 
     def prefers_counts(self, view: Any) -> bool:
-        is_eager = view.implementation == "eager"
-        return bool(self.lists) or (is_eager and "eager" not in view.skipping_implementations)
+        return view.skipping is None or not view.skipping.spares_work()
 
     def run(
         self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, counts: Sequence[int]
@@ -67,7 +54,7 @@ class CommonExperts(MoeLayer):
         self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, size: int
     ) -> Tensor:
         elsewhere = slots == size
-        if view.implementation in view.skipping_implementations:
+        if view.skipping is not None and view.skipping.takes_masked_ids():
             return view.skipping.forward(rows, slots, weights.masked_fill(elsewhere, 0))
         # Other modules know no id that means "none", so those choices go to a slot and are dropped.
         outputs = view.plain.forward(
@@ -123,17 +110,3 @@ class FoldedExperts(CommonExperts):
 def _local(tensor: Any) -> Tensor:
     """Under transformers' tensor parallelism, an input may be a replicated DTensor."""
     return tensor.to_local() if hasattr(tensor, "to_local") else tensor
-
-
-def _eager_forward_skips(experts: Any) -> bool:
-    """Whether the family's own loop passes over the id `num_experts`, as most do.
-
-    The trial has no weights, because on a GPU an index out of range would end the process.
-    """
-    weightless = twin(experts, {}, torch.device("meta"))
-    one = torch.ones((1, 1), device="cpu")
-    try:
-        eager = inspect.unwrap(type(experts).forward)
-        return not eager(weightless, one, one.long() * experts.num_experts, one).any()
-    except Exception:
-        return False

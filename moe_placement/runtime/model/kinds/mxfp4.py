@@ -62,6 +62,9 @@ class Mxfp4Block(MoeLayer):
     ) -> Tensor:
         return view.forward(rows, slots[:, None], weights[:, None])
 
+    def prefers_counts(self, view: Any) -> bool:
+        return False
+
     def run_masked(
         self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, size: int
     ) -> Tensor:

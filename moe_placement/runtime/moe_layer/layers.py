@@ -1,0 +1,123 @@
+"""What serving a shared batch and serving own batches have in common."""
+
+from __future__ import annotations
+
+import itertools
+import weakref
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from moe_placement.runtime.comm.world import World
+from moe_placement.runtime.device.timing import on_device
+from moe_placement.runtime.dispatch.all_reduce import AllReduceDispatcher
+from moe_placement.runtime.dispatch.batch import Batch
+from moe_placement.runtime.dispatch.replica_choice import Chosen, ReplicaChoice
+from moe_placement.runtime.load.expert_load import ExpertLoad
+from moe_placement.runtime.load.padding import Padding
+from moe_placement.runtime.rebalance.pass_times import Call, CountedPass
+from moe_placement.runtime.rebalance.rebalancer import Rebalancer
+from moe_placement.runtime.weights.rank_experts import LocalExperts, RankExperts
+from moe_placement.splitting import Split
+
+# An operator can be given a number, but not an object.
+by_handle: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+_handles = itertools.count()
+
+
+class Layer(NamedTuple):
+    number: int
+    experts: dict[int, RankExperts]  # of this process's ranks
+    counts: Tensor  # where a graph counts its tokens
+
+
+class Parts(NamedTuple):
+    """What the layers of a model share."""
+
+    experts: LocalExperts
+    load: ExpertLoad
+    choice: ReplicaChoice
+    rebalancer: Rebalancer
+
+
+class MoeLayers(ABC):
+    def __init__(self, world: World, parts: Parts) -> None:
+        self._world, (experts, self._load, self._choice, self._rebalancer) = world, parts
+        self.layers = [Layer(*each) for each in zip(itertools.count(), experts, self._load.layers)]
+        self._width = self._choice.rule.width
+        self._to_each_rank = AllReduceDispatcher(world, self._width)
+        self._handle, self._calls_made = next(_handles), 0
+        by_handle[self._handle] = self
+        self._calls: list[Call] = []
+        self._split: Split | None = None  # of the pass's latest layer
+        self._is_counted = False
+
+    def begin(self, counted: bool, replayed: bool = False) -> None:
+        """`replayed` says that a graph has already made the pass."""
+        self._calls, self._split, self._is_counted = [], None, counted
+
+    def serve(
+        self, layer: Layer, rows: Tensor, ids: Tensor, weights: Tensor, padding: Padding | None
+    ) -> Tensor:
+        """The experts' output for `rows` [tokens, width]; the next two are [tokens, top_k]."""
+        ids, padded = self._load.read_padding(ids, padding)
+        return self._serve(layer, Batch(rows, ids, weights), padded)
+
+    @abstractmethod
+    def _serve(self, layer: Layer, batch: Batch, padded: Tensor | None) -> Tensor: ...
+
+    @abstractmethod
+    def end(self) -> CountedPass | None:
+        """Raises if the outputs cannot be trusted. The pass counts if any rank counts it."""
+
+    @abstractmethod
+    def fail(self) -> CountedPass | None:
+        """This rank has no pass to finish. Returns as `end` does if other ranks finished theirs."""
+
+    @abstractmethod
+    def summon(self) -> None:
+        """Bring the other ranks to a roll call."""
+
+    @abstractmethod
+    def require_capturable(self) -> None:
+        """Raise unless a pass can be recorded, and replayed without Python."""
+
+    def end_serving(self) -> None:  # noqa: B027
+        """Make any check that was left to a later pass. Every rank calls this together."""
+
+    def _forget_pass(self) -> None:
+        self._load.forget_pass()
+        self._choice.restart()
+
+    def _compute_shares(
+        self, layer: Layer, batch: Batch, chosen: Chosen, on_host: np.ndarray | None
+    ) -> list[Tensor]:
+        """What this process's ranks add to a batch that all ranks have.
+
+        `on_host` has the quotas, if they are known there.
+        """
+        prefers_counts = next(iter(layer.experts.values())).prefers_counts
+        if on_host is None and prefers_counts and not chosen.quotas.is_meta:
+            on_host = chosen.quotas.cpu().numpy()
+        # All inputs leave before any rank computes, so that real devices work at the same time.
+        slots, width = chosen.slots.view(batch.ids.shape), self._width
+        inputs = self._to_each_rank.dispatch(batch.rows, slots, batch.weights)
+        ranks, shares, stopwatches = list(inputs), {}, {}
+        # Whichever simulated device comes first finds the caches cold, so each does in turn.
+        self._calls_made += 1
+        first = (self._calls_made // len(self.layers) + layer.number) % len(ranks)
+        for rank in ranks[first:] + ranks[:first]:
+            experts = layer.experts[rank]
+            stopwatch = self._world.stopwatch(rank)
+            with on_device(experts.device):  # Triton kernels run on the current device
+                if on_host is None:
+                    share = experts.compute_masked(*inputs[rank])
+                else:
+                    share = experts.compute(*inputs[rank], on_host[rank * width :][:width].tolist())
+            stopwatches[rank], shares[rank] = stopwatch.stop(), share.contiguous()
+        known = chosen.quotas if on_host is None else on_host
+        own = known[ranks[0] * width : (ranks[-1] + 1) * width]
+        self._calls.append(Call(layer.number, own, [stopwatches[rank] for rank in ranks]))
+        return [shares[rank] for rank in ranks]

@@ -1,0 +1,77 @@
+"""The kernel that chooses replicas, in Triton's interpreter and in its compiler. No GPU runs it."""
+
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from moe_placement.runtime.tables import fused_choice
+from moe_placement.runtime.tables.candidate_tables import CandidateTables, SharedTables
+from moe_placement.splitting import LayerSplitter
+from support.scripts import python
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
+CPU = torch.device("cpu")
+SHAPES = [(16, 4, 5), (64, 8, 10), (256, 32, 9), (256, 144, 2), (6, 9, 1)]
+
+
+def interpreting():
+    from moe_placement.runtime.tables import triton_kernel as kernel
+
+    rng = np.random.default_rng(0)
+    for experts, ranks, width in SHAPES:
+        slots = np.resize(rng.permutation(experts), (ranks, width))
+        splitter = LayerSplitter(slots, rng.integers(16, 40, ranks))
+        tables = CandidateTables(SharedTables(experts, ranks, width, CPU))
+        tables.shared.load(torch.from_numpy(splitter.slowness))
+        tables.load(torch.from_numpy(splitter.choices))
+        for tokens, dtype in (
+            (0, torch.int64),
+            (1, torch.int32),
+            (9, torch.int64),
+            (300, torch.int32),
+        ):
+            ids = torch.randint(-2, experts + 2, (tokens, 4), dtype=dtype)
+            weights = torch.randint(6, (tokens, 8))[:, ::2] / 5
+            expected = fused_choice.one_each(tables, ids, weights)
+            torch.testing.assert_close(kernel.one_each(tables, ids, weights), expected)
+    assert fused_choice.checked_kernel(SharedTables(*SHAPES[0], CPU)) is kernel.one_each
+
+    kernel.AT_HOME = -2
+    assert fused_choice.checked_kernel(SharedTables(*SHAPES[1], CPU)) is fused_choice.one_each
+
+
+def test_it_chooses_as_pytorch_does_and_a_wrong_one_is_not_used(monkeypatch):
+    monkeypatch.setenv("TRITON_INTERPRET", "1")  # which Triton reads as it is imported
+    assert python(__file__) == "agreed\n"
+
+
+def test_one_that_cannot_run_is_not_used_and_that_is_said(caplog):
+    assert fused_choice.checked_kernel(SharedTables(16, 4, 5, CPU)) is fused_choice.one_each
+    assert "the Triton kernel that chooses replicas is not used" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "shape", [SHAPES[0], *(pytest.param(each, marks=pytest.mark.slow) for each in SHAPES[1:])]
+)
+def test_it_compiles_for_an_h100(shape, tmp_path, monkeypatch):
+    import triton
+    from triton.backends.compiler import GPUTarget
+
+    from moe_placement.runtime.tables import triton_kernel
+
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    constants = triton_kernel.constants(SharedTables(*shape, CPU))
+    types = dict.fromkeys(triton_kernel.choose.arg_names, "*i64")
+    types |= {"weights_at": "*bf16", "thresholds_at": "*i32", "choices": "i32"}
+    types |= dict.fromkeys(constants, "constexpr")
+    source = triton.compiler.ASTSource(triton_kernel.choose, types, constants)
+    built = triton.compile(source, GPUTarget("cuda", 90, 32), {"num_warps": triton_kernel.WARPS})
+    assert built.asm["cubin"]
+    assert built.metadata.shared <= 227 * 1024  # bytes that a block may have there
+
+
+if __name__ == "__main__":
+    interpreting()
+    print("agreed")
