@@ -23,6 +23,7 @@ test-oldest:
 test-gpu: $(INSTALLED)
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('PyTorch sees no GPU')"
 	$(BIN)/python -m pytest -v -rs tests/runtime/test_cuda.py
+	$(BIN)/python -m benchmarks.decode_time
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -37,22 +37,24 @@ RUNS = (
 
 
 class Layers(nn.Module):
-    """DeepSeek-V2-Lite's experts at an eighth of their width, with random weights."""
+    """DeepSeek-V2's experts with random weights: by default at an eighth of V2-Lite's width."""
 
-    def __init__(self, experts: int) -> None:
+    def __init__(
+        self, experts: int, width: int = WIDTH, inner: int = 176, layers: int = LAYERS
+    ) -> None:
         super().__init__()
         config = DeepseekV2Config(
-            hidden_size=WIDTH, moe_intermediate_size=176, n_routed_experts=experts
+            hidden_size=width, moe_intermediate_size=inner, n_routed_experts=experts
         )
         config._experts_implementation = "grouped_mm"
-        self.layers = nn.ModuleList(DeepseekV2Experts(config) for _ in range(LAYERS))
+        self.layers = nn.ModuleList(DeepseekV2Experts(config) for _ in range(layers))
         for parameter in self.parameters():
-            nn.init.normal_(parameter, std=WIDTH**-0.5)
+            nn.init.normal_(parameter, std=width**-0.5)
         self.eval()
 
     def forward(self, rows: Tensor, ids: Tensor) -> Tensor:
         """`ids` is [tokens, layers, top_k]."""
-        weights = torch.full(ids[:, 0].shape, 1 / ids.shape[2])
+        weights = rows.new_full(ids[:, 0].shape, 1 / ids.shape[2])
         return torch.stack([layer(rows, ids[:, i], weights) for i, layer in enumerate(self.layers)])
 
 

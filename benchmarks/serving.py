@@ -14,10 +14,10 @@ from pathlib import Path
 
 import torch.distributed as dist
 
-from benchmarks import overheads, real_routing, throughput
+from benchmarks import decode_time, overheads, real_routing, throughput
 from benchmarks.common import Row, join_ranks, relaunch
 
-PARTS = ("memory", "transfer", "throughput", "watch", "routing")
+PARTS = ("memory", "transfer", "throughput", "watch", "decode", "routing")
 
 
 def show(rows: Iterable[Row]) -> None:
@@ -30,7 +30,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--trace", type=Path, help="recorded top-k choices, for the `routing` part")
+    parser.add_argument(
+        "--trace", type=Path, help="recorded top-k choices, for `routing` and `decode`"
+    )
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--case", default="", help="only throughput cases with this in their name")
     parser.add_argument("--width", type=int, default=512, help="the model's hidden size")
@@ -40,14 +42,7 @@ def main() -> int:
         return relaunch("benchmarks.serving", 2)
 
     device = join_ranks()
-    show(
-        [
-            (
-                f"on {dist.get_world_size()} {device.type} ranks",
-                "result (range over quarters)",
-            )
-        ]
-    )
+    show([(f"on {dist.get_world_size()} {device.type} ranks", "result (range over quarters)")])
     if "memory" in args.only:  # first, while the process has freed nothing that it could reuse
         show(overheads.loading(device, args.width))
     if "transfer" in args.only:
@@ -58,6 +53,8 @@ def main() -> int:
     dist.destroy_process_group()
     if leads and "watch" in args.only:
         show(overheads.watching(device, args.width))
+    if leads and "decode" in args.only:
+        show(decode_time.measure(device, args.width, args.trace))
     if leads and "routing" in args.only and args.trace:
         show(real_routing.measure(args.trace, args.split))
     return 0

@@ -40,6 +40,7 @@ CASES = (
     Case("shifting routing, prefill", 2, (8, 128), 0.75, 4, 48),
     Case("uniform routing, prefill", 2, (8, 128), None, 16, 24),
     Case("uniform routing, decode", 6, (16, 1), None, 16, 48),
+    Case("skewed routing, decode", 6, (16, 1), 0.75, 16, 96),
     Case("tiny experts, decode", 12, (8, 1), None, 16, 48, 32, 8, 32),
     Case("tiny experts, decode, load first", 12, (8, 1), None, 16, 48, 32, 8, 32, False, True),
     Case("bursts, prefill, load first", 2, (16, 128), None, 4, 16, bursts=True, load_first=True),

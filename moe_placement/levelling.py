@@ -54,19 +54,20 @@ def levelled_quotas(
     """
     read, overlap = prices
     best = even_quotas(counts, replicas, starts, rotation)
-    before, least = _peak(best, prices, speeds), np.inf
+    before, least = peak_time(best, prices, speeds), np.inf
     for attempt in range(1 + (read > 0)):
         quotas = even_quotas(counts, replicas, starts, rotation)
         least_share = read if attempt else read * (1 - overlap)
         level(quotas, counts, replicas, starts, (read * attempt, least_share), speeds, rotation)
-        peak = _peak(quotas, prices, speeds)
+        peak = peak_time(quotas, prices, speeds)
         if peak <= least * (_CLEAR_WIN if least < before else 1):
             best, least = quotas, peak
     return best, before - least
 
 
 @inner_kernel
-def _peak(quotas: np.ndarray, prices: tuple[float, float], speeds: np.ndarray) -> float:
+def peak_time(quotas: np.ndarray, prices: tuple[float, float], speeds: np.ndarray) -> float:
+    """The slowest rank's, in tokens."""
     width, peak = (len(quotas) - 1) // len(speeds), 0.0
     for rank, speed in enumerate(speeds):
         tokens = reading = 0.0

@@ -9,7 +9,7 @@ from __future__ import annotations
 import enum
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from moe_placement.candidates import (
     thresholds,
 )
 from moe_placement.cost import CostModel
-from moe_placement.levelling import HANDFUL, Leveller, even_quotas, levelled_quotas
+from moe_placement.levelling import HANDFUL, Leveller, even_quotas, levelled_quotas, peak_time
 
 # Reading a batch's counts empties the device's queue. That is repaid only if the batch has this
 # many tokens, and keeps a rank busy for this many seconds.
@@ -126,19 +126,26 @@ class LayerSplitter:
 
         `splits` [batches] has a Split for each.
         """
-        cost = rule.cost
         padded = np.zeros((len(counts), counts.shape[1] + 1), np.int64)
         padded[:, :-1] = counts
-        quotas = _split_batches(
-            padded,
-            splits.astype(np.int64),
+        quotas = _split_batches(padded, splits.astype(np.int64), *self._under(rule))
+        return quotas[:, :-1].reshape(len(counts), rule.ranks, rule.width)
+
+    def level(self, counts: np.ndarray, rule: SplitRule, rotation: int) -> tuple[np.ndarray, float]:
+        """As `Leveller.level`. Under "auto", a WEIGHED split is taken where it is faster."""
+        quotas, saved = _level(counts, rotation, *self._under(rule))
+        return quotas, saved * rule.cost.seconds_per_token
+
+    def _under(self, rule: SplitRule) -> tuple[Any, ...]:
+        """The arguments that the kernels share."""
+        cost = rule.cost
+        return (
             self._slots,
             (self.choices, self.thresholds, self.slowness),
-            (rule.slot_tokens, rule.added_share),
+            (rule.slot_tokens if rule.setting == "auto" else 0, rule.added_share),
             (cost.seconds_per_replica / cost.seconds_per_token, cost.overlap),
             cost.speeds(rule.ranks),
         )
-        return quotas.reshape(len(counts), rule.ranks, rule.width)
 
 
 class Splitter(NamedTuple):
@@ -180,9 +187,9 @@ def quotas_of(
 def compile_splitting() -> None:
     """Run each kernel once, so that no forward pass waits for the compiler."""
     slots, cost, ones = np.zeros((1, 1), np.int64), CostModel(1, 1), np.ones(2, np.int64)
-    splitter = LayerSplitter(slots, ones[:1])
-    splitter.quotas(slots, ones[:1], SplitRule.of("auto", cost, slots))
-    splitter.leveller.share(splitter.leveller.level(ones, cost, 0)[0], ones, 0.5)
+    splitter, rule = LayerSplitter(slots, ones[:1]), SplitRule.of("auto", cost, slots)
+    splitter.quotas(slots, ones[:1], rule)
+    splitter.leveller.share(splitter.level(ones, rule, 0)[0], ones, 0.5)
 
 
 @kernel
@@ -196,28 +203,65 @@ def _split_batches(
     speeds: np.ndarray,
 ) -> np.ndarray:
     replicas, starts = by_expert(slots)
-    table, limits, slowness = tables
-    result = np.zeros((len(counts), len(slots)), np.int64)
+    result = np.zeros((len(counts), len(slots) + 1), np.int64)
     for batch in range(len(counts)):
-        row, split, best = counts[batch], splits[batch], 0
-        shares = even_quotas(row, replicas, starts, batch)
+        row, split = counts[batch], splits[batch]
+        quotas = even_quotas(row, replicas, starts, batch)
         if split == Split.LEVELLED.value:
-            levelled, saving = levelled_quotas(row, replicas, starts, prices, speeds, batch)
-            shares = levelled if saving > 0 else shares
-        gaps = _pressure_gaps(row, table, slowness, len(slots) // len(slowness))
-        split_from = 0 if split <= Split.LEVELLED.value else 2**62
-        if split == Split.ONE_EACH.value:
-            best = _fewest_slots(row, gaps, tables, len(slots) // len(slowness))
-        elif split == Split.WEIGHED.value:
-            best, split_from = _least_time(row, gaps, shares, slots, tables, weights)
-        elif split == Split.HOME_UNLESS_HOT.value:
-            split_from = weights[0]
-        for slot, expert in enumerate(slots):
-            if row[expert] >= split_from:
-                result[batch, slot] = shares[slot]
-            elif slot == table[int(gaps[expert] > limits[table[2, expert], best]), expert]:
-                result[batch, slot] = row[expert]
+            levelled, saving = _level(row, batch, slots, tables, weights, prices, speeds)
+            quotas = levelled if saving > 0 else quotas
+        elif split != Split.EVEN.value:
+            _choose(quotas, row, split, slots, tables, weights)
+        for slot, quota in enumerate(quotas):
+            result[batch, slot] = quota
     return result
+
+
+@kernel
+def _level(
+    counts: np.ndarray,
+    rotation: int,
+    slots: np.ndarray,
+    tables: tuple[np.ndarray, np.ndarray, np.ndarray],
+    weights: tuple[int, int],
+    prices: tuple[float, float],
+    speeds: np.ndarray,
+) -> tuple[np.ndarray, float]:
+    replicas, starts = by_expert(slots)
+    quotas, saving = levelled_quotas(counts, replicas, starts, prices, speeds, rotation)
+    peak = peak_time(quotas, prices, speeds)
+    if weights[0] and peak > peak_time(quotas, (0 * prices[0], prices[1]), speeds):  # reads count
+        weighed = even_quotas(counts, replicas, starts, rotation)
+        _choose(weighed, counts, Split.WEIGHED.value, slots, tables, weights)
+        further = peak - peak_time(weighed, prices, speeds)
+        if further > 0:
+            return weighed, saving + further
+    return quotas, saving
+
+
+@inner_kernel
+def _choose(
+    quotas: np.ndarray,
+    counts: np.ndarray,
+    split: int,
+    slots: np.ndarray,
+    tables: tuple[np.ndarray, np.ndarray, np.ndarray],
+    weights: tuple[int, int],
+) -> None:
+    """Change equal `quotas`, so that each expert that is not to be split uses one replica."""
+    table, limits, slowness = tables
+    width = len(slots) // len(slowness)
+    gaps, best, split_from = _pressure_gaps(counts, table, slowness, width), 0, 2**62
+    if split == Split.ONE_EACH.value:
+        best = _fewest_slots(counts, gaps, tables, width)
+    elif split == Split.WEIGHED.value:
+        best, split_from = _least_time(counts, gaps, quotas, slots, tables, weights)
+    elif split == Split.HOME_UNLESS_HOT.value:
+        split_from = weights[0]
+    for slot, expert in enumerate(slots):
+        if counts[expert] < split_from:
+            has_left = gaps[expert] > limits[table[2, expert], best]
+            quotas[slot] = counts[expert] * (slot == table[int(has_left), expert])
 
 
 @inner_kernel

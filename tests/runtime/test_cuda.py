@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,13 +11,20 @@ import torch
 import torch.distributed as dist
 
 import moe_placement as mp
+from moe_placement import hardware
+from moe_placement.runtime.tables import fused_choice
+from moe_placement.runtime.tables.candidate_tables import SharedTables
 from support import models
 from support.placements import random_placement
-from support.processes import on_ranks
+from support.processes import everyone, on_ranks
 
 
 def gpus(count):
     return pytest.mark.skipif(torch.cuda.device_count() < count, reason=f"needs {count} GPUs")
+
+
+def has_grouped_kernel():
+    return torch.cuda.get_device_capability()[0] in (9, 10)
 
 
 def top_8_pair(dtype, implementation=None):
@@ -40,7 +48,7 @@ def serve_across_moves(dtype, seed, **options):
     model, reference = top_8_pair(dtype)
     runtime = mp.attach(model, spare_slots=2, interval=2, verify=True, **options)
     for _ in moves(runtime):
-        for length in (1, 7, 700):  # enclosed in a header, small, and levelled
+        for length in (1, 7, 700):  # inline, small, and levelled
             ids = models.prompts(seed, length=length).cuda()
             models.assert_same_logits(model, reference, ids, 0.05 if dtype.itemsize < 4 else 1e-3)
     runtime.detach()
@@ -54,6 +62,46 @@ def serve_across_moves(dtype, seed, **options):
 def test_the_gpus_of_one_process(dtype):
     second = f"cuda:{min(1, torch.cuda.device_count() - 1)}"
     serve_across_moves(dtype, 0, devices=["cuda:0", second], split="level")
+
+
+@gpus(1)
+@pytest.mark.parametrize("shape", [(16, 4, 5), (256, 8, 33), (256, 32, 10), (256, 320, 1)])
+def test_the_triton_kernel_passes_its_own_check(shape, caplog):
+    shared = SharedTables(*shape, torch.device("cuda", 0))
+    assert fused_choice.fastest_one_each(shared) is not fused_choice.one_each, caplog.text
+
+
+@torch.no_grad()
+def decoding(rank, implementation, shared):
+    """What `grouped_mm` is given shows that no expert is read twice, nor on another rank."""
+    model, reference = top_8_pair(torch.bfloat16, implementation)
+    options = {"devices": ["cuda:0"] * 4} if rank is None else {"shared_batch": shared}
+    cost = hardware.GPUS["h200"].cost(hardware.DEEPSEEK_V3, 10)
+    runtime, ids = mp.attach(model, spare_slots=8, cost=cost, **options), models.prompts(length=1)
+    routed, kernel = [], torch.nn.functional.grouped_mm
+    model.model.layers[0].mlp.gate.register_forward_hook(lambda *args: routed.append(args[2][2]))
+    for _ in moves(runtime):
+        models.assert_same_logits(model, reference, ids.cuda(), 0.05)
+        with mock.patch("torch.nn.functional.grouped_mm", side_effect=kernel) as watched:
+            model(ids.cuda())
+        offsets = [call.kwargs["offs"].cpu() for call in watched.call_args_list[::2]]
+        active = sum(np.count_nonzero(np.diff(each, prepend=0)) for each in offsets)
+        assert (active if rank is None else sum(everyone(active))) == len(routed[-1].unique())
+    runtime.detach()
+
+
+@gpus(1)
+@pytest.mark.parametrize("implementation", ["grouped_mm", None])
+def test_decode_reads_each_active_expert_once(implementation):
+    if implementation is None and not has_grouped_kernel():
+        pytest.skip("PyTorch has no grouped kernel for this GPU")
+    decoding(None, implementation, True)
+
+
+@gpus(2)
+@pytest.mark.parametrize("shared", [False, True])
+def test_so_decode_does_under_nccl(shared):
+    on_ranks(2, decoding, "grouped_mm", shared, backend="nccl")
 
 
 def with_nccl(rank, dtype, shared):
@@ -103,7 +151,7 @@ def test_a_subgroup_attaches_alone_after_init_with_device_id():
 @pytest.mark.parametrize("entry", ["watch", "attach"])
 @torch.no_grad()
 def test_a_layer_never_waits_for_the_host(entry):
-    model, _ = top_8_pair(torch.bfloat16, "batched_mm")
+    model, _ = top_8_pair(torch.bfloat16, "grouped_mm" if has_grouped_kernel() else "batched_mm")
     options = {"devices": ["cuda:0"] * 2, "spare_slots": 2} if entry == "attach" else {}
     getattr(mp, entry)(model, **options)
     block = model.model.layers[0].mlp
@@ -171,8 +219,8 @@ def test_so_it_does_under_nccl():
 
 
 @torch.no_grad()
-def captured(rank):
-    model, reference = top_8_pair(torch.float32, "batched_mm")
+def captured(rank, dtype=torch.float32):
+    model, reference = top_8_pair(dtype, "batched_mm" if dtype == torch.float32 else "grouped_mm")
     runtime, graph = attach_shared(model, rank), torch.cuda.CUDAGraph()
     ids = models.prompts(length=1).cuda()
     inputs = ids, torch.ones(3, 1, 1, 1, dtype=torch.bool).cuda(), torch.zeros_like(ids)
@@ -185,14 +233,17 @@ def captured(rank):
         runtime.before_replay()
         graph.replay()
         runtime.after_replay()
-        torch.testing.assert_close(logits, reference(*inputs).logits, atol=1e-3, rtol=0)
-    assert runtime.summary()["tokens"] == 3 * 2 * 8 * 3
+        slack = 0.05 if dtype.itemsize < 4 else 1e-3
+        torch.testing.assert_close(logits, reference(*inputs).logits, atol=slack, rtol=0)
+    assert runtime.summary()["tokens"] == 3 * len(model.model.layers) * 8 * 3
     end_while_graphs_live(runtime, rank)
 
 
 @gpus(1)
 def test_a_captured_graph_is_counted_and_follows_moves():
     captured(None)
+    if has_grouped_kernel():
+        captured(None, torch.bfloat16)
 
 
 @gpus(2)

@@ -89,9 +89,7 @@ class ReplicaChoice:
         """Quotas that level the ranks for `counts` [experts + 1], unless equal ones are as good."""
         self._levelled += 1
         rotation = self._levelled // len(self._map.layers)
-        quotas, saving = self._map.splitter.layers[layer].leveller.level(
-            counts, self.cost, rotation
-        )
+        quotas, saving = self._map.splitter.layers[layer].level(counts, self.rule, rotation)
         return quotas if self.rule.setting == "level" or saving > _LEAST_SAVING else None
 
     def share(self, layer: int, quotas: np.ndarray, own: np.ndarray, rounding: float) -> np.ndarray:

@@ -34,6 +34,7 @@ class OwnBatchLayers(MoeLayers):
         # This rank's counts in a layer, and all ranks'.
         self._counts = static_tensor((2, self._choice.rule.experts + 1), world.device)
         self._all_counts = self._counts[1]
+        self._own_ids = self._counts[0, :0]  # the valid ids of this rank's batch, once it is routed
 
     def begin(self, counted: bool, replayed: bool = False) -> None:
         super().begin(counted)
@@ -49,14 +50,13 @@ class OwnBatchLayers(MoeLayers):
 
     def _serve_eagerly(self, layer: Layer, batch: Batch, padded: Tensor | None) -> Tensor:
         form = BatchFormat.of(layer.number, batch.rows, batch.weights)
-        state, routed, ids = self._route_if_small(form, batch)
-        self._load.note(layer.number, ids, padded)
-        key = form.key()
+        (state, routed), key = self._route_if_small(form, batch), form.key()
         while (sizes := self._agreement.propose(state, key, len(batch.rows))).key != key:
             self._lend_layer(sizes)
-            state, routed, _ = self._route_if_small(form, batch)
+            state, routed = self._route_if_small(form, batch)
         output = self._take_part(form, sizes, batch, routed)
         assert output is not None
+        self._load.note(layer.number, self._own_ids, padded)
         return output
 
     def end(self) -> CountedPass | None:
@@ -93,23 +93,18 @@ class OwnBatchLayers(MoeLayers):
             "graph cannot replay: capture with shared_batch=True"
         )
 
-    def _route_if_small(
-        self, form: BatchFormat, batch: Batch
-    ) -> tuple[State, Routed | None, Tensor]:
-        """Also returns the valid ids. A tiny batch goes inline; a large one waits for counts."""
-        (rows, ids, weights), choice = batch, self._choice
+    def _route_if_small(self, form: BatchFormat, batch: Batch) -> tuple[State, Routed | None]:
+        """A tiny batch goes inline, and a large one waits for all ranks' counts."""
+        rows, ids, weights = batch
         split, room = self._own_split(len(rows), form), self._metadata.room_for(form, len(rows))
-        if self._is_counted and choice.wants_placing(len(rows), ids.numel()):
-            return State.TO_BE_PLACED, None, choice.valid_ids(ids, weights)
+        if self._is_counted and self._choice.wants_placing(len(rows), ids.numel()):
+            return State.TO_BE_PLACED, None
         if split is Split.LEVELLED:
-            return State.TO_BE_LEVELLED, None, choice.valid_ids(ids, weights)
+            return State.TO_BE_LEVELLED, None
         if room is not None:
-            valid = choice.valid_ids(ids, weights)
-            pack_for_all(room, rows, weights, valid.view(ids.shape))
-            return State.INLINE, None, valid
-        chosen = choice.choose(form.layer, ids, weights, split, is_own=True)
-        routed = self._dispatcher.describe(batch, chosen.slots.view(ids.shape), chosen.quotas)
-        return State.ROUTED, routed, chosen.ids
+            pack_for_all(room, rows, weights, ids)
+            return State.INLINE, None
+        return State.ROUTED, self._route(form, batch, split, None)
 
     def _route_again(self, form: BatchFormat, sizes: Sizes, batch: Batch | None) -> Routed | None:
         """Some rank's batch needs all ranks' counts, or was too large to go inline like others'."""
@@ -117,9 +112,16 @@ class OwnBatchLayers(MoeLayers):
         if batch is None:
             self._metadata.clear_sizes()
             return None
-        split, (_, ids, weights) = self._own_split(len(batch.rows), form), batch
-        split = Split.LEVELLED if self._split is Split.LEVELLED else split
+        if self._split is Split.LEVELLED:
+            return self._route(form, batch, Split.LEVELLED, levelled)
+        return self._route(form, batch, self._own_split(len(batch.rows), form), None)
+
+    def _route(
+        self, form: BatchFormat, batch: Batch, split: Split, levelled: np.ndarray | None
+    ) -> Routed:
+        _, ids, weights = batch
         chosen = self._choice.choose(form.layer, ids, weights, split, levelled, is_own=True)
+        self._own_ids = chosen.ids
         return self._dispatcher.describe(batch, chosen.slots.view(ids.shape), chosen.quotas)
 
     def _level(self, form: BatchFormat, sizes: Sizes, batch: Batch | None) -> np.ndarray | None:
@@ -175,6 +177,8 @@ class OwnBatchLayers(MoeLayers):
             choice, (rows, ids, weights) = self._choice, arrived
             self._split = choice.rule.split_for(len(rows), ids.numel(), may_read=False)
             chosen = choice.choose(layer.number, ids, weights, self._split)
+            first, count = sum(sizes.received[: self._rank]), sizes.received[self._rank]
+            self._own_ids = chosen.ids.narrow(0, first * ids.shape[1], count * ids.shape[1])
             return self._compute_shares(layer, arrived, chosen, None)[0]
         stopwatch = self._world.stopwatch(self._rank)
         outputs = layer.experts[self._rank].compute(*arrived, sizes.slot_counts)
