@@ -2,17 +2,25 @@
 
     torchrun --nproc-per-node 2 --max-restarts 3 examples/http_server.py MODEL
     curl 127.0.0.1:8001 --data "Once upon a time"
+    curl 127.0.0.1:8000/health
+    curl 127.0.0.1:8000/metrics
 
 A request may reach any one rank. The others lend their experts, whether or not they are busy. If a
 rank dies, torchrun starts them all again, and they go on from the placement that they had learned.
+SIGTERM stops it cleanly. It needs prometheus-client.
 """
 
 from __future__ import annotations
 
 import argparse
+import json
 import os
+import sys
+import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import prometheus_client
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
@@ -35,7 +43,7 @@ def main() -> None:
     tokenizer = AutoTokenizer.from_pretrained(args.model)
     model = AutoModelForCausalLM.from_pretrained(args.model).to(device)
     # This script makes no collective calls of its own, so it may lend under NCCL too.
-    mp.attach(model, lend=True, autosave=args.state)
+    runtime = mp.attach(model, lend=True, autosave=args.state, metrics=True)
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self) -> None:
@@ -46,12 +54,28 @@ def main() -> None:
                 status, text = 200, tokenizer.decode(tokens[0])
             except Exception as error:  # it harms no other request
                 status, text = 500, repr(error)
+            self.answer(status, text)
+
+        def do_GET(self) -> None:
+            if self.path == "/health":
+                now = runtime.status()
+                self.answer(503 if now.state == "finished" else 200, json.dumps(now._asdict()))
+            elif self.path == "/metrics":
+                self.answer(200, prometheus_client.generate_latest().decode())
+            else:
+                self.answer(404, "there are /health and /metrics")
+
+        def answer(self, status: int, text: str) -> None:
             self.send_response(status)
             self.send_header("Content-Type", "text/plain; charset=utf-8")
             self.end_headers()
             self.wfile.write(text.encode())
 
-    ThreadingHTTPServer(("127.0.0.1", args.port + local_rank), Handler).serve_forever()
+    server = ThreadingHTTPServer(("127.0.0.1", args.port + local_rank), Handler)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    while runtime.status().state != "finished":
+        time.sleep(0.5)
+    sys.exit(f"serving has ended: {runtime.status().reason}")  # so that a supervisor restarts it
 
 
 if __name__ == "__main__":

@@ -6,12 +6,14 @@ import threading
 from collections.abc import Callable
 
 
-def start_or_run(name: str, work: Callable[[], None]) -> threading.Thread | None:
-    """Start `work` in a daemon thread, which cannot keep the process alive.
+def start_or_run(
+    name: str, work: Callable[[], None], daemon: bool = True
+) -> threading.Thread | None:
+    """Start `work` in a thread, which cannot keep the process alive if it is a `daemon`.
 
     A rank goes on serving while Python exits, when no thread can be started. Then it runs here.
     """
-    thread = threading.Thread(target=work, name=name, daemon=True)
+    thread = threading.Thread(target=work, name=name, daemon=daemon)
     try:
         thread.start()
     except RuntimeError:

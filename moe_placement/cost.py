@@ -89,6 +89,14 @@ def checked_speeds(name: str, speeds: Sequence[float] | None) -> tuple[float, ..
     return None if (values == 1).all() else tuple(values.tolist())
 
 
+def slow_ranks(speeds: Sequence[float] | None) -> dict[int, float]:
+    """The ranks that take a tenth longer than the usual one, each with its share of that speed."""
+    if speeds is None:
+        return {}
+    shares = np.array(speeds) / sorted(speeds)[len(speeds) // 2]
+    return {int(rank): float(shares[rank]) for rank in np.flatnonzero(shares < 1 / 1.1)}
+
+
 def seconds_of_slots(cost: CostModel, tokens: np.ndarray, passes: int) -> np.ndarray:
     """Modelled time per rank [..., ranks] for each slot's `tokens` [..., ranks, slots].
 

@@ -38,6 +38,7 @@ class RunTotals:
         )
         self._engine: Counter[str] = Counter()
         self._last_error: str | None = None
+        self._slow_ranks: list[int] = []
 
     def add(self, record: WindowRecord) -> None:
         if_absent = {
@@ -55,6 +56,7 @@ class RunTotals:
             sums[name] += sum(fields[name])
         for name in _RATIOS:
             sums[name] += record["tokens"] * sum(fields[name]) / len(fields[name])
+        self._slow_ranks = list(record.get("slow_ranks", ()))
         if engine := fields.get("engine"):
             self._engine.update(engine | {"imbalance": record["tokens"] * engine["imbalance"]})
         if record["errors"]:
@@ -73,4 +75,5 @@ class RunTotals:
             ours = sums["placed_seconds"] + sums["modelled_copy_seconds"]
             sums["trial_saved_seconds"] = theirs - ours
         saved = sums["unmoved_seconds"] - sums["placed_seconds"]
-        return sums | {"saved_seconds": saved, "last_error": self._last_error}
+        latest = {"slow_ranks": self._slow_ranks, "last_error": self._last_error}
+        return sums | {"saved_seconds": saved} | latest

@@ -6,19 +6,25 @@ The server sends that process its model loader, so a subclass of the loader is t
 from __future__ import annotations
 
 import os
+import signal
+import sys
+import tempfile
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import huggingface_hub
 import torch
 import transformers
 
+from moe_placement._threads import start_or_run
+from moe_placement.cli.status_board import StatusBoard
 from moe_placement.runtime import attach
 
 try:
     import typer
+    from fastapi.responses import JSONResponse, PlainTextResponse
     from transformers.cli.serve import Serve
-    from transformers.cli.serving import model_manager
+    from transformers.cli.serving import model_manager, server
     from transformers.cli.serving.model_manager import ModelLoader
 except ImportError as error:
     raise ImportError(
@@ -27,13 +33,21 @@ except ImportError as error:
     ) from None
 
 
+try:
+    import prometheus_client
+except ImportError:
+    prometheus_client = None  # type: ignore[assignment]
+
+_METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+
 class _AttachingLoader(ModelLoader):
-    requested: ClassVar[tuple[dict[str, Any], bool]] = ({}, False)
+    requested: ClassVar[tuple[dict[str, Any], bool, StatusBoard]]
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         # Only the object goes to the model's process, not what was set on its class.
-        self._settings, self._own_experts = self.requested
+        self._settings, self._own_experts, self.board = self.requested
 
     def _load_model(self, model_id: str, **options: Any) -> Any:
         if self.device == "auto" and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
@@ -43,7 +57,16 @@ class _AttachingLoader(ModelLoader):
         else:
             model, checkpoint = super()._load_model(model_id, **options), None
         # The server makes no collective calls of its own, so lending is safe under NCCL too.
-        attach(model, checkpoint=checkpoint, lend=True, **self._settings)
+        registry = prometheus_client and prometheus_client.CollectorRegistry()
+        runtime = attach(
+            model, checkpoint=checkpoint, lend=True, metrics=registry, **self._settings
+        )
+
+        def metrics() -> str | None:
+            return prometheus_client.generate_latest(registry).decode() if registry else None
+
+        self.board.post(runtime.status(), metrics())
+        start_or_run("moe-status", lambda: self.board.keep_posted(runtime.status, metrics))
         return model
 
     def _on_meta(self, model_id: str) -> tuple[Any, Path]:
@@ -63,10 +86,53 @@ class _AttachingLoader(ModelLoader):
         return model, folder
 
 
+class _ReportingServer(Serve):
+    def run(self, *args: Any, **kwargs: Any) -> None:
+        """This runs in each process that speaks HTTP."""
+        build = server.build_server
+
+        def build_with_status(models: Any, *handlers: Any, **options: Any) -> Any:
+            app = build(models, *handlers, **options)
+            _add_status(app, models, cast(_AttachingLoader, self.loader).board)
+            return app
+
+        server.build_server = build_with_status
+        # uvicorn ends by raising the signal again. Were this process to die of it, the model's
+        # would exit with its files unwritten. An ordinary exit waits for that one.
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+        super().run(*args, **kwargs)
+
+
+def _add_status(app: Any, models: Any, board: StatusBoard) -> None:
+    app.router.routes[:] = [x for x in app.router.routes if getattr(x, "path", "") != "/health"]
+
+    @app.get("/health")
+    async def health() -> JSONResponse:
+        state, reason = board.read()[0] or ("silent", "the model's process does not answer")
+        is_loaded = any(engine.process_running for engine in models.engines.values())
+        if models.is_dead and state != "finished":
+            state, reason = "finished", "the model's process has died"
+        elif not is_loaded and not models.is_dead:  # after /reset, the next request loads it
+            state, reason = "serving", None
+        is_well = state in ("serving", "degraded")
+        body = {"status": "ok" if is_well else "unhealthy", "state": state, "reason": reason}
+        return JSONResponse(body, 200 if is_well else 503)
+
+    @app.get("/metrics")
+    async def metrics() -> PlainTextResponse:
+        if prometheus_client is None:
+            return PlainTextResponse("metrics need: pip install prometheus-client", 501)
+        status, text = board.read()
+        if status is None:  # a scrape that fails is truer than old figures
+            return PlainTextResponse("the model's process does not answer", 503)
+        return PlainTextResponse(text, media_type=_METRICS_TYPE)
+
+
 def run_server(arguments: list[str], settings: dict[str, Any], own_experts: bool) -> None:
     """`arguments` are those of `transformers serve`, and `settings` those of `attach`."""
-    _AttachingLoader.requested = settings, own_experts
     model_manager.ModelLoader = _AttachingLoader
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-    app.command()(Serve)
-    app(arguments, prog_name="moe-placement serve")
+    app.command()(_ReportingServer)
+    with tempfile.TemporaryDirectory(prefix="moe-placement-", ignore_cleanup_errors=True) as folder:
+        _AttachingLoader.requested = settings, own_experts, StatusBoard(Path(folder))
+        app(arguments, prog_name="moe-placement serve")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
-from typing import Literal, TypedDict, cast
+from typing import Any, Literal, TypedDict, cast
 
 from moe_placement.formats.files import PathLike, set_aside
 from moe_placement.formats.input_checks import check_version, reading
@@ -58,6 +58,7 @@ class _OccasionalFields(TypedDict, total=False):
     load_first_copy_seconds: float
     rank_tokens: list[int]  # each rank's share of the counts, split evenly and summed over layers
     unmoved_rank_tokens: list[int]
+    slow_ranks: list[int]  # by the speeds in `cost`; none if absent
     engine: EngineFigures  # in a trial, where all other fields say what would have happened
 
 
@@ -71,8 +72,8 @@ class WindowRecord(_OccasionalFields):
     elapsed_seconds: float  # since attach
     measured_seconds: list[float]  # the busiest rank's expert time, summed over passes
     modelled_seconds: list[float]  # the same, priced by `cost` from the tokens each slot got
-    # The window's counts, split evenly and priced by `cost`, on the placement that served them and
-    # on the first placement. The difference is what moving saved, by the model.
+    # Each pass's counts, split by the rule in force and priced by `cost`, on the placement that
+    # served them and on the first one. The difference is what moving saved, by the model.
     placed_seconds: list[float]
     unmoved_seconds: list[float]
     imbalance: list[float]  # the busiest rank's tokens over the mean; 1 for an idle layer
@@ -84,7 +85,7 @@ class WindowRecord(_OccasionalFields):
     measured_copy_seconds: float
     modelled_copy_seconds: float
     moves: list[list[int]]  # [layer, rank, slot, new expert], in the order made
-    cost: dict[str, float | None]  # the fields of CostModel
+    cost: dict[str, Any]  # the fields of CostModel
     errors: list[str]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from moe_placement.cost import CostModel
+from moe_placement.planning.speeds import RankSpeeds
 
 # How much of the fit so far is kept at each window, and at each move.
 _TIME_MEMORY, _COPY_MEMORY = 0.7, 0.8
@@ -21,20 +22,21 @@ _OVERLAPS, _ROUNDS = (0.0, 0.5, 1.0), 3
 
 
 class CostFit:
-    """Fits CostModel's prices and overlap, by relative error.
+    """Fits CostModel's prices, overlap and speeds, by relative error.
 
-    Samples are arrays [n, 3] of tokens, active replicas and seconds.
+    A sample is a row of tokens, active replicas and seconds. Those of serving add the rank.
     """
 
     def __init__(
         self,
+        ranks: int,
         calibration: np.ndarray,
         swap_seconds: float,
         cross_node_ratio: float | None,
         parallel_copies: bool = False,
     ) -> None:
         self._prior = _CALIBRATION_WEIGHT * _moments(calibration, calibration[:, 2])
-        self._live = np.zeros_like(self._prior)
+        self._live, self._ranks = np.zeros_like(self._prior), RankSpeeds(ranks)
         self._prices, self._overlap = fit_prices(self._prior)
         self._copy_seconds, self._copies = swap_seconds / (1 if parallel_copies else 2), 1.0
         self._cross_node_ratio, self._parallel_copies = cross_node_ratio, parallel_copies
@@ -42,10 +44,12 @@ class CostFit:
     def add_times(self, samples: np.ndarray) -> None:
         if len(samples) == 0:
             return
-        expected = self.expected_seconds(samples)
-        expected *= max(float(np.median(samples[:, 2] / expected)), 1e-9)
+        expected, ranks = self.expected_seconds(samples), samples[:, 3].astype(int)
+        self._ranks.add(ranks, samples[:, 2] / expected)
+        seconds = samples[:, 2] * self._ranks.speeds[ranks]  # as a usual rank would have taken
+        expected *= max(float(np.median(seconds / expected)), 1e-9)
         # A call that was interrupted says nothing about prices.
-        clipped = np.column_stack([samples[:, :2], np.minimum(samples[:, 2], 2 * expected)])
+        clipped = np.column_stack([samples[:, :2], np.minimum(seconds, 2 * expected)])
         self._live = _TIME_MEMORY * self._live + _moments(clipped, expected)
         self._prices, self._overlap = fit_prices(self._prior + self._live)
 
@@ -71,6 +75,7 @@ class CostFit:
             seconds_per_cross_node_copy=far,
             overlap=self._overlap,
             parallel_copies=self._parallel_copies,
+            rank_speeds=self._ranks.speeds.tolist(),
         )
 
 

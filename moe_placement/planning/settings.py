@@ -73,7 +73,8 @@ class Settings:
         names = _INHERITED + _OF_THE_RANKS * (saved.placement.num_ranks == ranks)
         inherited = {name: saved.settings[name] for name in names if name in saved.settings}
         if not saved.settings.get("fits_cost"):
-            inherited["cost"] = saved.cost
+            speeds = saved.cost.rank_speeds if saved.placement.num_ranks == ranks else None
+            inherited["cost"] = dataclasses.replace(saved.cost, rank_speeds=speeds)
         if saved.settings.get("own_policy") and "policy" not in chosen:
             raise ValueError(
                 f"the saved run used a {inherited['policy']} object: pass policy= again"

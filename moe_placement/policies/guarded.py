@@ -22,6 +22,7 @@ from moe_placement.policies.packing import compile_packing, refit
 from moe_placement.policies.peak import MEAN, VARIANCE, Real
 from moe_placement.policies.repacking import compile_repacking, repack
 from moe_placement.policies.search import SMOOTHING, explore, improve
+from moe_placement.policies.speed_change import SpeedChange
 from moe_placement.policies.state import ArrayState
 from moe_placement.policies.topology import Topology
 
@@ -71,6 +72,7 @@ class Guarded(ArrayState):
         self.activity = Activity(layers, start.num_experts)
         # Recent moves' stall, and what it would have been had all their copies added.
         self.stalls = np.zeros(2)
+        self.speed_change = SpeedChange(ranks)
         self._seed = seed
         self._topology = topology
         self._max_copies = start.slots.size if max_copies is None else max_copies
@@ -92,6 +94,8 @@ class Guarded(ArrayState):
         stalling = self._stalling_share(cost)
         price = stalling * cost.seconds_per_copy / shares.seconds  # in a rank's time for a window
         outlook = self.forecast.outlook(ranks, price * self.forecast.volume / ranks)
+        outlook = self._while_speeds_last(outlook, cost)
+        self.speed_change.observe(speeds)
         means, active = outlook.moments[:, MEAN], window.loads.any(1)
 
         slots, short = held.copy(), (current.replica_counts() < floors).any(1)
@@ -130,23 +134,21 @@ class Guarded(ArrayState):
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
         """A state that lacks all that came with some version is from before that version."""
-        state, fresh = upgraded(state, "forecast."), Activity(*self.floors.x.shape).state_dict()
-        new_in_version_3 = {f"activity.{name}": x for name, x in fresh.items()}
-        new_in_version_3["stalls"] = np.zeros(2)
-        if not new_in_version_3.keys() & state.keys():
-            state |= new_in_version_3
+        state, newer = upgraded(state, "forecast."), ArrayState()
+        vars(newer).update(_new_in_version_3(vars(self)))
+        if not newer.state_dict().keys() & state.keys():
+            state |= newer.state_dict()
             if "forecast.variance" in state:  # version 1
                 state["stuck_peak"] = np.ones(len(self.rest))
         super().load_state_dict(state)
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        layers, experts = attributes["floors"].x.shape
-        since_version_1 = {
-            "stuck_peak": np.ones(layers),
-            "activity": Activity(layers, experts),
-            "stalls": np.zeros(2),
-        }
-        vars(self).update(since_version_1 | attributes)
+        since_version_1 = {"stuck_peak": np.ones(len(attributes["rest"]))}
+        vars(self).update(since_version_1 | _new_in_version_3(attributes) | attributes)
+
+    def _while_speeds_last(self, outlook: Outlook, cost: CostModel) -> Outlook:
+        age = self.speed_change.age(cost.speeds(self._topology.ranks))
+        return outlook._replace(horizon=np.minimum(outlook.horizon, age))
 
     def _stalling_share(self, cost: CostModel) -> float:
         """How much of its price a further copy adds to a move, as copies overlap on other links."""
@@ -335,6 +337,15 @@ def smoothing_for(slots: np.ndarray, moments: np.ndarray) -> float:
     loads = replicas[slots].sum(1)
     gap = loads.max() - max(loads.sum() / len(slots), replicas.max())
     return max(float((SMOOTHING * gap) ** 2 - moments[VARIANCE].sum() / len(slots)), 0.0)
+
+
+def _new_in_version_3(attributes: dict[str, Any]) -> dict[str, Any]:
+    """As they start out, for a Guarded that has the older `attributes`."""
+    return {
+        "activity": Activity(*attributes["floors"].x.shape),
+        "stalls": np.zeros(2),
+        "speed_change": SpeedChange(attributes["settled_loads"].shape[1]),
+    }
 
 
 def _peak(slots: np.ndarray, problem: Problem) -> float:

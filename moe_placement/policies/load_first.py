@@ -45,6 +45,7 @@ class GuardedLoadFirst(Guarded):
         forced = 0 if slots is held else int((~held_in(slots, held)).sum())
 
         outlook, has_shifted = self._outlook_after(batch)
+        outlook = self._while_speeds_last(outlook, cost)
         mean, unit = outlook.moments[0, MEAN], outlook.unit[0]
         price = cost.seconds_per_copy / cost.seconds_per_token
         speeds = cost.speeds(len(held))
@@ -74,6 +75,7 @@ class GuardedLoadFirst(Guarded):
 
     def learn(self, loads: np.ndarray, cost: CostModel) -> None:
         self.forecast.observe(loads)
+        self.speed_change.observe(cost.speeds(self._topology.ranks))
         self._prepared = None
         self._outlook(cost)
 

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import time
 from collections import Counter
 from collections.abc import Iterator
 
 logger = logging.getLogger(__name__)
+
+_RECENT_SECONDS = 60.0
 
 
 class ErrorLog:
@@ -16,9 +19,17 @@ class ErrorLog:
     def __init__(self) -> None:
         self.unrecorded: list[str] = []
         self._times: Counter[str] = Counter()
+        self._latest = "", -float("inf")  # and when it was
+
+    @property
+    def recent(self) -> str | None:
+        """The latest, unless it is more than a minute old."""
+        message, moment = self._latest
+        return message if time.monotonic() - moment < _RECENT_SECONDS else None
 
     def report(self, message: str, *, aloud: bool = True) -> None:
         self.unrecorded = [*self.unrecorded[-99:], message]
+        self._latest = message, time.monotonic()
         kind = message.partition("(")[0]
         self._times[kind] += 1
         times = self._times[kind]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from moe_placement.allocation.greedy import latency
-from moe_placement.cost import CostModel, paper_workload
+from moe_placement.cost import CostModel, paper_workload, slow_ranks
 from moe_placement.formats.run_log import RUN_LOG_VERSION, Timing, WindowRecord
 from moe_placement.moves import changed_slots
 from moe_placement.placement import Placement
@@ -38,12 +38,13 @@ class LoadWindow:
         tokens: the open window's real tokens, int64 [layers, experts].
         loads: all that its experts computed, padding included. This is what costs time.
         passes: the open window's passes.
+        number: how many windows have closed.
     """
 
     def __init__(self, placement: Placement, cost: CostModel) -> None:
         self.placement = self._first = placement
         self.cost = cost
-        self._number = 0
+        self.number = 0
         self._start = time.monotonic()
         self._open_window()
 
@@ -114,7 +115,7 @@ class LoadWindow:
         measured, modelled = self._timed_seconds(seconds[0])
         record: WindowRecord = {
             "version": RUN_LOG_VERSION,
-            "window": self._number,
+            "window": self.number,
             "passes": self.passes,
             "tokens": int(self.tokens.sum()),
             "computed_tokens": int(self.loads.sum()),
@@ -143,13 +144,15 @@ class LoadWindow:
                 self._times.peak_tokens, mean, out=np.ones_like(mean), where=mean > 0
             )
             record["served_imbalance"] = _short(served)
+        if slow := slow_ranks(self.cost.rank_speeds):
+            record["slow_ranks"] = list(slow)
         if self._in_pass_seconds:
             record["load_first_copies"] = self._in_pass_copies.tolist()
             record["load_first_copy_seconds"] = self._in_pass_seconds
         return record
 
     def next_window(self) -> None:
-        self._number += 1
+        self.number += 1
         self._open_window()
 
     def _timed_seconds(self, placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

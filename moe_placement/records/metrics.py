@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import itertools
 import weakref
-from typing import Any
+from collections.abc import Callable
+from typing import Any, get_args
 
 from moe_placement.formats.run_log import WindowRecord
+from moe_placement.records.status import State, Status
 
 try:
     import prometheus_client
@@ -27,6 +29,9 @@ _LAYER_COUNTERS = {
     "modelled_seconds": "Modelled expert time on the busiest rank.",
 }
 _LAYER_GAUGES = {"imbalance": "The busiest rank's tokens over the mean, in the last window."}
+# These are not fields.
+_RANK_GAUGES = {"rank_speed": "How fast the rank computes, where 1 is usual."}
+_STATE_GAUGES = {"status": "1 for the state that the runtime is in now."}
 
 
 class _Families:
@@ -40,6 +45,8 @@ class _Families:
                 (prometheus_client.Counter, ["model"], _COUNTERS),
                 (prometheus_client.Counter, ["model", "layer"], _LAYER_COUNTERS),
                 (prometheus_client.Gauge, ["model", "layer"], _LAYER_GAUGES),
+                (prometheus_client.Gauge, ["model", "rank"], _RANK_GAUGES),
+                (prometheus_client.Gauge, ["model", "state"], _STATE_GAUGES),
             )
             for name, text in table.items()
         }
@@ -70,6 +77,21 @@ class Metrics:
                 metrics[name].labels(self._model, layer).inc(fields[name][index])
             for name in _LAYER_GAUGES:
                 metrics[name].labels(self._model, layer).set(fields[name][index])
+        speeds = fields["cost"].get("rank_speeds") or [1.0] * len(record["rank_tokens"])
+        for rank, speed in enumerate(() if record.get("timing") == "modelled" else speeds):
+            metrics["rank_speed"].labels(self._model, rank).set(speed)
+
+    def show_status(self, method: Callable[[], Status]) -> None:
+        """Ask `method` at each scrape, without keeping its object alive."""
+        reference = weakref.WeakMethod(method)
+
+        def state() -> State:
+            alive = reference()
+            return alive().state if alive else "finished"
+
+        for name in get_args(State):
+            gauge = self._families.metrics["status"].labels(self._model, name)
+            gauge.set_function(lambda name=name: state() == name)
 
     def close(self) -> None:
         self._families.models.discard(self._model)

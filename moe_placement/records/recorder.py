@@ -36,12 +36,13 @@ class Recorder:
         trace: PathLike | None,
         metrics: Metrics | None,
         expects_silence: bool = False,
+        leads: bool = True,
     ) -> None:
         """`expects_silence` says that some layers may be dense, and so count nothing."""
-        self._expects_silence = expects_silence
+        self._expects_silence, self._leads = expects_silence, leads
         run["started"] = datetime.now().astimezone().isoformat(timespec="seconds")
         self.errors, self.silence = ErrorLog(), SilenceCheck(run["layer_names"])
-        self.totals, self._metrics, self._run = RunTotals(), metrics, run
+        self.totals, self.metrics, self._run = RunTotals(), metrics, run
         self._log: RunLogWriter | None = None
         self._trace: TraceWriter | None = None
         if log is not None:
@@ -66,8 +67,8 @@ class Recorder:
         logger.debug("window %d: %d copies", record["window"], sum(record["copies"]))
         if record["passes"] and not self._expects_silence:
             self.silence.check(loads)
-        if self._metrics:
-            self._metrics.add(record)
+        if self.metrics and self._leads:  # or a sum over the ranks would count each window again
+            self.metrics.add(record)
         if self._trace and record["passes"]:
             with self.errors.surviving("writing the trace"):
                 self._trace.append(loads)
@@ -76,11 +77,11 @@ class Recorder:
                 self._write_record(self._log, record, loads, placement, last)
 
     def close(self) -> None:
-        for sink in (self._log, self._trace, self._metrics):
+        for sink in (self._log, self._trace, self.metrics):
             if sink:
                 with self.errors.surviving("closing a file"):
                     sink.close()
-        self._log = self._trace = self._metrics = None
+        self._log = self._trace = self.metrics = None
 
     def _write_record(
         self,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from moe_placement.cost import slow_ranks
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.input_checks import parsing, reading
 from moe_placement.formats.run_log import RunInfo, WindowRecord, read_run_log
@@ -37,6 +38,8 @@ class History:
     def __init__(self, run: RunInfo) -> None:
         self.run, self.totals = run, RunTotals()
         self.errors: Counter[str] = Counter()
+        self.slow_windows: Counter[int] = Counter()  # by rank
+        self.least_speeds: dict[int, float] = {}
         self.timed_whole = 0  # windows whose measured time covers more than the experts
         self.is_modelled = False  # whether nothing was timed at all, as in an engine
         self.elapsed_seconds = 0.0
@@ -62,6 +65,9 @@ class History:
             self._timed += measured, modelled, abs(modelled - measured)
         if "rank_tokens" in record:
             self.rank_tokens += record["rank_tokens"], record["unmoved_rank_tokens"]
+        for rank, speed in slow_ranks(record["cost"].get("rank_speeds")).items():
+            self.slow_windows[rank] += record["passes"] > 0
+            self.least_speeds[rank] = min(speed, self.least_speeds.get(rank, 1.0))
         if record["errors"]:
             self.errors.update(map(str, record["errors"]))
         for layer, rank, slot, expert in record["moves"]:
@@ -124,7 +130,7 @@ def read_history(path: PathLike) -> History:
         try:
             history = history or History(record["run"])
             history.add(record)
-        except (LookupError, TypeError, ValueError, ArithmeticError):
+        except (AttributeError, LookupError, TypeError, ValueError, ArithmeticError):
             with reading(path), parsing(f"record of window {record['window']}"):
                 raise
     if history is None:

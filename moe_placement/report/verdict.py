@@ -8,9 +8,22 @@ from moe_placement.report.history import History
 
 # A model that is further than this from the measured times cannot vouch for a saving.
 _TRUSTED_ERROR = 0.25
+_SLOW_RANKS_NAMED = 8
 
 
 def verdict(history: History) -> str:
+    windows = history.totals.as_dict()["windows"]
+    slow = [
+        f"Rank {rank} was slow in {count:,} of {windows:,} windows, down to "
+        f"{history.least_speeds[rank]:.0%} of the usual speed."
+        for rank, count in history.slow_windows.most_common(_SLOW_RANKS_NAMED)
+    ]
+    if (more := len(history.slow_windows) - len(slow)) > 0:
+        slow.append(f"So were {more} more, less often.")
+    return " ".join([_of_the_copies(history), *slow])
+
+
+def _of_the_copies(history: History) -> str:
     totals = history.totals.as_dict()
     if "engine_copies" in totals:
         return _of_a_trial(totals, history.run["devices"])

@@ -19,6 +19,7 @@ from torch import Tensor, nn
 
 from moe_placement.planning.settings import Settings
 from moe_placement.records.silence import SilenceCheck
+from moe_placement.records.status import Status, describe_slow_rank
 from moe_placement.runtime.comm.world import RankError, World, digest
 from moe_placement.runtime.coordinator.coordinator import Coordinator, DetachedError, Request
 from moe_placement.runtime.coordinator.roll_call import ANY_KEY, Intent
@@ -74,7 +75,7 @@ class ForwardPass:
         self.can_lend = isinstance(layers, OwnBatchLayers)
         is_safe = world.device.type == "cpu"  # under NCCL, it could cross the script's collectives
         self.lends_from_heartbeat = is_safe if settings.lend is None else settings.lend
-        self._thread = _Thread()
+        self._thread, self._closing, self._is_closed = _Thread(), threading.RLock(), False
         self._padding: Padding | None = None
         self._launch: Stopwatch | None = None  # since `before_replay`
         self._since_last_pass = Stopwatch(world.device)
@@ -166,7 +167,19 @@ class ForwardPass:
         self._rebalancer.read_times()
 
     def close(self) -> None:
-        self._rebalancer.close()
+        with self._closing:
+            if not self._is_closed:
+                self._is_closed = True
+                self._rebalancer.close()
+
+    def status(self) -> Status:
+        """It takes no lock."""
+        if reason := self._coordinator.why_finished_for(self):
+            return Status("finished", reason)
+        slow = (describe_slow_rank(*each) for each in self._rebalancer.slow_ranks.items())
+        troubles = self._coordinator.why_held_up, *slow, self._rebalancer.ledger.errors.recent
+        reason = "; ".join(filter(None, troubles))
+        return Status("degraded", reason) if reason else Status("serving")
 
     @torch.compiler.disable(recursive=False)
     def _run_pass(

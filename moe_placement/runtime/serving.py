@@ -5,17 +5,20 @@ from __future__ import annotations
 import contextlib
 import functools
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 from torch import nn
 
-from moe_placement.cost import CostModel
+from moe_placement.cost import CostModel, checked_speeds
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import write_state
 from moe_placement.placement import Placement, require_same_layout
+from moe_placement.records.status import Status
 from moe_placement.runtime.comm.world import digest
 from moe_placement.runtime.coordinator.coordinator import Coordinator, DetachedError, Request
 from moe_placement.runtime.coordinator.roll_call import Intent
+from moe_placement.runtime.coordinator.termination import on_sigterm
 from moe_placement.runtime.forward_pass import ForwardPass
 from moe_placement.runtime.model.continuous_batching import follow_continuous_batching
 from moe_placement.runtime.model.entry_points import entry_points
@@ -35,6 +38,7 @@ class Runtime(Pausable):
         coordinator: Coordinator,
         forward: ForwardPass,
         rebalancer: Rebalancer,
+        has_files: bool,
     ) -> None:
         super().__init__(threading.Lock())
         self._model, self._takeover, self._coordinator = model, takeover, coordinator
@@ -52,6 +56,7 @@ class Runtime(Pausable):
             follow_continuous_batching(patches, entry_point, self.paused, allows_graphs=False)
         if self._world.kind != "distributed":  # else the coordinator does so, once all have ended
             patches.at_exit(forward.close)
+        self._forget_sigterm = on_sigterm(coordinator.stop) if has_files else lambda: None
 
     @property
     def placement(self) -> Placement:
@@ -96,6 +101,10 @@ class Runtime(Pausable):
         with self._coordinator.step(Request(Intent.DRAIN, self._forward)):
             pass
 
+    def status(self) -> Status:
+        """Serving, degraded or finished, and why. It waits for no pass and no rank."""
+        return self._forward.status()
+
     def summary(self) -> dict[str, Any]:
         """The run's totals so far. docs/api.md lists the keys. It waits for no pass and no rank."""
         return self._rebalancer.ledger.summary()
@@ -106,10 +115,20 @@ class Runtime(Pausable):
         Rank 0 writes, without involving the others; on them this does nothing.
         """
         if self._world.leads:
-            self._rebalancer.wait_for_planner()
-            with self._coordinator.between_steps():
-                state = self._rebalancer.state()
-            write_state(path, state)
+            self._world.synchronize()  # for the counts of the last pass
+            write_state(path, self._rebalancer.settled_state())
+
+    def simulate_speeds(self, speeds: Sequence[float]) -> None:
+        """Let each simulated device run at its entry of `speeds` from now on, where 1 is usual.
+
+        Only its measured time changes. The runtime has to find that out, as it would with a GPU.
+        """
+        world, checked = self._world, checked_speeds("speeds", speeds)
+        if world.kind != "simulated":
+            raise RuntimeError("only simulated devices can be slowed: attach with devices=NUMBER")
+        if len(speeds) != world.size:
+            raise ValueError(f"there are {len(speeds)} speeds for {world.size} devices")
+        world.simulated_speeds = list(checked or [1.0] * world.size)
 
     def detach(self) -> None:
         """Drain, close the log, and give the model its experts back. Every rank calls it."""
@@ -118,6 +137,7 @@ class Runtime(Pausable):
             contextlib.ExitStack() as after_the_step,
             self._coordinator.step(Request(Intent.DETACH, self._forward)),
         ):
+            after_the_step.callback(self._forget_sigterm)
             after_the_step.callback(self._forward.close)
             try:
                 self._forward.end_together()

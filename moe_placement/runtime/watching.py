@@ -22,6 +22,7 @@ from moe_placement.formats.files import PathLike
 from moe_placement.formats.trace_files.native import TraceWriter
 from moe_placement.records.errors import ErrorLog
 from moe_placement.records.silence import SilenceCheck
+from moe_placement.runtime.coordinator.termination import on_sigterm
 from moe_placement.runtime.device.timing import is_capturing
 from moe_placement.runtime.load.padding import Padding, PaddingReader
 from moe_placement.runtime.load.windowed_load import WindowedLoad
@@ -83,6 +84,8 @@ class Watcher(Pausable):
             follow_continuous_batching(self._patches, entry_point, self.paused, allows_graphs=True)
         self._patches.after_moving(model, self._follow_model)
         self._patches.at_exit(self.detach)
+        if self._writer:
+            self._patches.on_undo(on_sigterm(self.detach))
 
     @property
     def counts(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from typing import Any, NamedTuple, cast
 
@@ -76,8 +77,11 @@ def wire(
     start: Start | None,
     saved: SavedState | None,
     outputs: Outputs,
-) -> tuple[ForwardPass, Rebalancer]:
-    """Every rank calls this. `start` and `saved` are the leading rank's alone."""
+) -> tuple[ForwardPass, Rebalancer, bool]:
+    """Every rank calls this. `start` and `saved` are the leading rank's alone.
+
+    The last result says whether that rank writes any file.
+    """
     target, passes = world.share(start and (start.target.slots.tolist(), start.window_passes))
     pass_seconds = world.share(saved.pass_seconds if saved else 0.0)
     with in_agreement(world):  # ranks take unequally long over this, and may fail alone
@@ -99,11 +103,13 @@ def wire(
 
     fit, cost = None, settings.cost
     if cost is None:
-        fit = CostFit(
-            samples, *_time_copies(transfers, placement, node), world.kind == "distributed"
-        )
+        copies = _time_copies(transfers, placement, node)
+        fit = CostFit(world.size, samples, *copies, world.kind == "distributed")
         same_ranks = saved is not None and saved.placement.num_ranks == world.size
-        cost = saved.cost if saved and same_ranks else fit.cost()
+        # A restart may have cured a slow rank, or given its number to another GPU.
+        cost = dataclasses.replace(
+            saved.cost if saved and same_ranks else fit.cost(), rank_speeds=None
+        )
     cost = CostModel(**world.share(vars(cost)))
     choice = ReplicaChoice(expert_map, cost, settings.split, settings.load_first, choose)
 
@@ -111,7 +117,8 @@ def wire(
     load = ExpertLoad(
         placement.num_layers, placement.num_experts, world.device, settings.skip_padding
     )
-    ledger, leader = Ledger(world, expert_map, choice, load, recorder), Leader()
+    ledger = Ledger(world, expert_map, choice, load, recorder, lambda: coordinator.failure)
+    leader = Leader()
     if start is not None:
         path, seconds = outputs.autosave, settings.autosave_seconds
         autosave = None if path is None else Autosave(path, seconds, recorder.errors)
@@ -125,6 +132,7 @@ def wire(
         transfers,
         ledger,
         leader,
+        coordinator.between_steps,
         passes,
         pass_seconds,
     )
@@ -136,7 +144,10 @@ def wire(
     else:
         layers = SharedBatchLayers(world, parts, agreement)
     forward = ForwardPass(model, world, settings, coordinator, layers, rebalancer, recorder.silence)
-    return forward, rebalancer
+    if recorder.metrics:
+        recorder.metrics.show_status(forward.status)
+    has_files = world.share(any(each is not None for each in outputs._replace(registry=None)))
+    return forward, rebalancer, has_files
 
 
 def _recorder(
@@ -157,13 +168,13 @@ def _recorder(
         "slots": placement.slots.tolist(),
         "model": getattr(model, "name_or_path", None) or type(model).__name__,
     }
-    log, trace, registry, _ = outputs if world.leads else Outputs()
+    log, trace, _, _ = outputs if world.leads else Outputs()
     metrics = None
-    if registry:
+    if outputs.registry:
         from moe_placement.records.metrics import Metrics
 
-        metrics = Metrics(registry, type(model).__name__, run["layer_ids"])
-    return Recorder(run, log, trace, metrics)
+        metrics = Metrics(outputs.registry, type(model).__name__, run["layer_ids"])
+    return Recorder(run, log, trace, metrics, leads=world.leads)
 
 
 def _time_experts(model: nn.Module, takeover: Takeover) -> np.ndarray:

@@ -60,9 +60,9 @@ def test_the_fit_finds_the_prices_and_whether_they_overlap(overlap):
         seconds = 2e-5 + (np.maximum(computing, reading) if overlap else computing + reading)
         return np.column_stack([tokens, replicas, seconds * rng.lognormal(0, 0.03, count)])
 
-    fit = CostFit(samples(8), 1, None)
+    fit = CostFit(1, samples(8), 1, None)
     for _ in range(4):
-        fit.add_times(samples(300))
+        fit.add_times(np.column_stack([samples(300), np.zeros(300)]))
     cost = fit.cost()
     prices = cost.seconds_per_token, cost.seconds_per_replica, cost.seconds_per_call
     assert (prices, cost.overlap) == (pytest.approx((1e-7, 1e-5, 2e-5), rel=0.1), overlap)

@@ -71,7 +71,7 @@ def test_calibration_outgrows_the_time_that_launching_kernels_takes(monkeypatch)
 
     monkeypatch.setattr(calibration, "_time_batch", simulated)
     samples = calibration.time_experts(SimpleNamespace(size=8), None)
-    fitted = cost_fit.CostFit(samples, 1, None).cost().seconds_per_token
+    fitted = cost_fit.CostFit(1, samples, 1, None).cost().seconds_per_token
     assert 0.7 < fitted / per_token < 1.1
 
 

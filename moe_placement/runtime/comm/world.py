@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from moe_placement.runtime.device.simulated import SimulatedStopwatch
 from moe_placement.runtime.device.timing import Stopwatch, synchronize
 
 
@@ -36,12 +37,14 @@ class World:
         device: the first of those, which keeps the expert map and the counts.
         leads: whether this process plans and writes files.
         lost: why these ranks can no longer serve, or None while they can.
+        simulated_speeds: of simulated devices, [ranks].
     """
 
     def __init__(self, kind: str, size: int, devices: dict[int, torch.device]) -> None:
         self.kind, self.size, self.devices = kind, size, devices
         self.device, self.leads = next(iter(devices.values())), 0 in devices
         self.lost: str | None = None
+        self.simulated_speeds = [1.0] * size
 
     def require_intact(self) -> None:
         if self.lost:
@@ -52,7 +55,13 @@ class World:
 
     def stopwatch(self, rank: int) -> Stopwatch:
         """For the work of `rank`, which must be in this process."""
+        if self.kind == "simulated":
+            return SimulatedStopwatch(self.simulated_speeds[rank])
         return Stopwatch(self.devices[rank])
+
+    def host_stopwatch(self) -> Stopwatch:
+        """For work that the host waits for."""
+        return SimulatedStopwatch(1) if self.kind == "simulated" else Stopwatch(torch.device("cpu"))
 
     def start_serving(self) -> None:
         """Every rank has loaded its experts, so from now on `timeout` limits each wait."""

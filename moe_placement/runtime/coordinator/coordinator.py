@@ -20,6 +20,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+from moe_placement._threads import start_or_run
 from moe_placement.runtime.comm.groups import SETUP_SECONDS
 from moe_placement.runtime.comm.process_world import Membership, ProcessWorld, RollGroup
 from moe_placement.runtime.comm.world import RankError, World
@@ -34,8 +35,13 @@ logger = logging.getLogger(__name__)
 
 _MOST_MODELS = 63  # each has a bit in an answer
 _STALEMATE_PAUSE = 0.05  # seconds between roll calls that lead nowhere, at most
-_LEAVING, _LOCAL = 1, 2  # how urgent a turn is. A step's is 0
+_BARRED, _LEAVING, _LOCAL = 1, 2, 3  # how urgent a turn is. A step's is 0
 _ENDED = "the script has exited, or destroyed its process groups"
+_DETACHED, _STOPPED = "it was detached", "the process was told to stop"
+# A stop waits this many seconds for the other ranks to stop too, and as long for a step to end.
+_STOP_PATIENCE = 2.0
+# A wait is overdue after this many seconds, or a quarter of the timeout.
+_OVERDUE = 10.0
 
 
 class State(enum.Enum):
@@ -91,12 +97,18 @@ class DetachedError(RuntimeError):
         self.member = member
 
 
-@dataclass
+@dataclass(eq=False)
 class _Wait:
     """How one request's waiting has gone, in seconds."""
 
     since: float | None = None
     pause: float = 0.0  # before its next roll call
+
+
+class _Entry(NamedTuple):
+    state: State
+    member: Member | None = None
+    since: float = 0.0
 
 
 _coordinators: dict[Membership, Coordinator] = {}
@@ -118,22 +130,45 @@ class Coordinator:
     def __init__(self) -> None:
         self.timeout = SETUP_SECONDS
         self._members: dict[Member, int] = {}  # replaced, never changed: any thread may read it
-        self._states: list[tuple[State, Member | None]] = [(State.IDLE, None)]
+        self._states = [_Entry(State.IDLE)]
+        self._waits: list[_Wait] = []
         self._turns, self._rounds = Turns(), 0
         self._why_finished: str | None = None
+        self._is_leaving = False
         self._roll: RollGroup | None = None
         self._heartbeat: Heartbeat | None = None
         self._on_last_detach = contextlib.ExitStack()
 
     @property
     def state(self) -> State:
-        return State.FINISHED if self.why_finished else self._states[-1][0]
+        return State.FINISHED if self.why_finished else self._states[-1].state
 
     @property
     def why_finished(self) -> str | None:
         """A rank that cannot serve one model stops answering, so it can serve none."""
         losses = (member.world.lost for member in self._members)
         return self._why_finished or next(filter(None, losses), None)
+
+    def why_finished_for(self, member: Member) -> str | None:
+        return self.why_finished if member in self._members else _DETACHED
+
+    @property
+    def failure(self) -> str | None:
+        """`why_finished`, unless that was asked for."""
+        reason = self.why_finished
+        return None if reason in (_DETACHED, _ENDED, _STOPPED) else reason
+
+    @property
+    def why_held_up(self) -> str | None:
+        """What has been going on for longer than a healthy server would need, if anything."""
+        now, (state, _, since) = time.monotonic(), self._states[-1]
+        limit = min(_OVERDUE, self.timeout / 4)
+        if state is State.ROLL_CALL and now - since > limit:
+            return f"another rank has not answered for {now - since:.0f} s"
+        if state is not State.IDLE and now - since > limit:
+            return f"a pass or other step has been running for {now - since:.0f} s"
+        waited = max((now - (wait.since or now) for wait in self._waits.copy()), default=0)
+        return f"a call has waited {waited:.0f} s for another rank" if waited > limit else None
 
     def finish(self, reason: str) -> None:
         self._why_finished = self.why_finished or reason
@@ -149,11 +184,12 @@ class Coordinator:
             raise RuntimeError("this cannot be called from inside the model's forward pass")
         urgency = _LEAVING if request.intent is Intent.LEAVE else 0
         place, wait = Place(self._number(request.member), urgency), _Wait()
-        with self._turns.queued(place):
+        with self._turns.queued(place), self._listed(wait):
             while True:
                 self._turns.take(place)
                 with self._speaking():
                     if self._may_go(request, wait):
+                        wait.since = None
                         with self._entering(State.IN_STEP, request.member):
                             yield
                         return
@@ -162,12 +198,25 @@ class Coordinator:
                     time.sleep(wait.pause)
 
     @contextlib.contextmanager
-    def between_steps(self) -> Iterator[None]:
-        """Hold all models still for a moment, without a word to the other ranks."""
+    def between_steps(self, seconds: float | None = None) -> Iterator[None]:
+        """Hold all models still for a moment, without a word to the other ranks.
+
+        After `seconds`, the step under way is taken to be stuck, and so to be still already.
+        """
         place = Place(NO_MODEL, _LOCAL)
         with self._turns.queued(place):
-            self._turns.take(place)
+            self._turns.take(place, seconds)
             yield
+
+    def stop(self) -> None:
+        """The process is about to end: let no further pass begin, and write what is left."""
+        self._turns.bar(Place(NO_MODEL, _BARRED))
+        if self._roll and (leaving := start_or_run("moe-leave", self._leave_together)):
+            leaving.join(_STOP_PATIENCE)
+        self.finish(_STOPPED)
+        with self.between_steps(_STOP_PATIENCE):
+            for member in self._members:
+                member.close()
 
     def answer_for_script(self, lends: bool) -> Verdict | None:
         """The heartbeat's answer to one roll call. None if the script can give its own."""
@@ -204,7 +253,7 @@ class Coordinator:
         self._members = {each: n for each, n in self._members.items() if each is not member}
         if not self._members:
             self._on_last_detach.close()
-            self.finish("its models were detached")
+            self.finish(_DETACHED)
             self._replace_roll(None)
 
     def _may_go(self, request: Request, wait: _Wait) -> bool:
@@ -283,17 +332,25 @@ class Coordinator:
     @contextlib.contextmanager
     def _entering(self, state: State, member: Member | None = None) -> Iterator[None]:
         before = self._states
-        assert state in TRANSITIONS[before[-1][0]], (before, state)
+        assert state in TRANSITIONS[before[-1].state], (before, state)
         try:
-            self._states = [*before, (state, member)]
+            self._states = [*before, _Entry(state, member, time.monotonic())]
             yield
         finally:
             self._states = before
             if self._heartbeat and state is not State.ROLL_CALL:
                 self._heartbeat.note_step(was_lent=state is State.LENDING)
 
+    @contextlib.contextmanager
+    def _listed(self, wait: _Wait) -> Iterator[None]:
+        self._waits.append(wait)
+        try:
+            yield
+        finally:
+            self._waits.remove(wait)
+
     def _open_members(self) -> list[Member]:
-        return [member for _, member in self._states if member is not None]
+        return [entry.member for entry in self._states if entry.member is not None]
 
     def _number(self, member: Member | None) -> int:
         return NO_MODEL if member is None else self._members.get(member, NO_MODEL)
@@ -323,18 +380,25 @@ class Coordinator:
         users = [self._roll, *(member.world for member in self._members)]
         return any(user is not None and user.uses(group) for user in users)
 
+    def _leave_together(self) -> None:
+        if self.why_finished or self._is_leaving:
+            return
+        self._is_leaving = True
+        logger.info("this rank has finished, and lends its experts until all have")
+        try:
+            with self.step(Request(Intent.LEAVE)):
+                for member in self._members:
+                    member.end_together()
+                self.finish(_ENDED)
+        except RankError as error:
+            logger.warning("%s", error)
+
     def _leave(self, is_clean: bool) -> None:
         """The script has ended. Unless it failed, the other ranks may still need this one."""
         members = list(self._members)
         try:
-            if is_clean and not self.why_finished:
-                logger.info("this rank has finished, and lends its experts until all have")
-                with self.step(Request(Intent.LEAVE)):
-                    for member in members:
-                        member.end_together()
-                    self.finish(_ENDED)
-        except RankError as error:
-            logger.warning("%s", error)
+            if is_clean:
+                self._leave_together()
         finally:
             self.finish(_ENDED)
             self._on_last_detach.close()

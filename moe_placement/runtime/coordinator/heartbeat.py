@@ -86,6 +86,7 @@ class Heartbeat:
         """torchrun restarts a node only when a process on it fails. A server may never do so."""
         if not self._stopped.wait(_STOP_SECONDS):  # time for the script to end in its own way
             logger.error("this rank can no longer serve, and exits so that torchrun restarts it")
+            self._coordinator.stop()
             os._exit(1)
 
     @property

@@ -46,12 +46,18 @@ class Turns:
                 self._queue = [each for each in self._queue if each is not place]
                 self.give_back(place)
 
-    def take(self, place: Place) -> None:
+    def take(self, place: Place, seconds: float | None = None) -> None:
+        """After `seconds`, it returns without the turn."""
         if self.is_mine:
             return
         with self._changed:
-            self._changed.wait_for(lambda: self._holder is None and self._next() is place)
-            self._holder = threading.get_ident(), place
+            if self._changed.wait_for(lambda: not self._holder and self._next() is place, seconds):
+                self._holder = threading.get_ident(), place
+
+    def bar(self, place: Place) -> None:
+        """Let no thread that is less urgent than `place` have the turn again."""
+        with self._changed:
+            self._queue.append(place)
 
     def take_if_unwanted(self, place: Place) -> bool:
         """Take the turn without queueing, if no thread has it or waits for it."""

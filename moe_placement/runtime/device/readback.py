@@ -34,3 +34,49 @@ class Readback:
     def take(self, default: int) -> int:
         was_full, self._is_full, self.arrival = self._is_full, False, None
         return int(self._value) if was_full else default
+
+
+class ReadbackQueue:
+    """Brings up to `capacity` integer tensors of one `shape` to the host, behind the device's work.
+
+    From a GPU each is sent at once, and a flag after it. So any thread can take what has arrived
+    without a call to CUDA, which could wait for a stuck pass or spoil a capture.
+    """
+
+    @torch.inference_mode(False)
+    def __init__(self, capacity: int, shape: tuple[int, ...], device: torch.device) -> None:
+        self._device, self._on_gpu, self._count = device, device.type == "cuda", 0
+        where = {"device": "cpu", "pin_memory": True} if self._on_gpu else {"device": device}
+        self._rows = torch.zeros((capacity, *shape), dtype=torch.int32, **where)
+        self._flags = torch.zeros(
+            capacity, dtype=torch.int32, device="cpu", pin_memory=self._on_gpu
+        )
+        self._has_arrived = self._flags.numpy()
+        self._one = torch.ones((), dtype=torch.int32, device=device)
+        self._last_arrival: torch.cuda.Event | None = None
+
+    @property
+    def is_full(self) -> bool:
+        return self._count == len(self._rows)
+
+    def put(self, tensor: Tensor) -> None:
+        self._rows[self._count].copy_(tensor, non_blocking=True)
+        if self._on_gpu:
+            self._flags[self._count].copy_(self._one, non_blocking=True)
+            self._last_arrival = torch.cuda.current_stream(self._device).record_event()
+        else:
+            self._has_arrived[self._count] = 1
+        self._count += 1
+
+    def wait(self) -> None:
+        """Until all have arrived."""
+        if arrival := self._last_arrival:
+            arrival.synchronize()
+
+    def arrived(self) -> Tensor:
+        """[count, *shape], in the order put. It is valid until `clear`."""
+        return self._rows[: int(self._has_arrived[: self._count].sum())]
+
+    def clear(self) -> None:
+        """All must have arrived."""
+        self._count, self._has_arrived[:] = 0, 0

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from moe_placement.runtime.device.readback import ReadbackQueue
 from moe_placement.runtime.device.static import static_tensor
 from moe_placement.runtime.load.padding import Padding
 
 # The rows of a layer's counts. Each has a column for every expert, and one for choices of none.
 _COMPUTED, _PADDING, _FINGERPRINT = range(3)
-# The device keeps this many bytes of passes that the host has not read, and at most this many.
+# This many bytes of passes are kept until they are read, and at most this many passes.
 _UNREAD_BYTES, _MOST_UNREAD = 16 * 2**20, 64
 
 
@@ -35,6 +36,7 @@ class ExpertLoad:
     Attributes:
         layers: where a graph counts each layer, int64 [3, experts + 1].
         finished: the last pass's counts, int64 [layers, 3, experts + 1].
+        unread: the passes that were kept, each [layers, 2, experts + 1].
         top_k: of the latest batch.
     """
 
@@ -45,8 +47,7 @@ class ExpertLoad:
         self._skip_padding = skip_padding
         self._noted: list[tuple[int, Tensor, Tensor | None]] = []
         capacity = np.clip(_UNREAD_BYTES // (8 * layers * (experts + 1)), 2, _MOST_UNREAD)
-        self._unread = static_tensor((int(capacity), layers, 2, experts + 1), device, torch.int32)
-        self._unread_passes = 0
+        self.unread = ReadbackQueue(int(capacity), (layers, 2, experts + 1), device)
         factors = np.random.default_rng(0).integers(2**20, size=self.finished.shape)
         factors[:, _PADDING] = 0  # it changes no output
         self._factors = torch.from_numpy(factors).to(device)
@@ -89,21 +90,8 @@ class ExpertLoad:
         return (self.finished * self._factors).sum() % 2**62
 
     def keep_pass(self) -> None:
-        """There must be room: see `is_full`."""
-        self._unread[self._unread_passes] = self.finished[:, :_FINGERPRINT]
-        self._unread_passes += 1
-
-    @property
-    def is_full(self) -> bool:
-        return self._unread_passes == len(self._unread)
-
-    @property
-    def unread(self) -> Tensor:
-        """The passes that were kept since `clear_unread`."""
-        return self._unread[: self._unread_passes]
-
-    def clear_unread(self) -> None:
-        self._unread_passes = 0
+        """`unread` must have room."""
+        self.unread.put(self.finished[:, :_FINGERPRINT])
 
 
 def add_counts(rows: Tensor, ids: Tensor, padded: Tensor | None) -> None:

@@ -6,6 +6,7 @@ import copy
 import itertools
 import threading
 from collections import deque
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +72,10 @@ class Ledger:
         choice: ReplicaChoice,
         load: ExpertLoad,
         recorder: Recorder,
+        failure: Callable[[], str | None],
     ) -> None:
+        """`failure` tells why serving has ended, if it has and nobody asked it to."""
+        self._failure = failure
         self._world, self._map, self._choice, self._load = world, expert_map, choice, load
         self._recorder, self.errors = recorder, recorder.errors
         self.window, self._unmoved = (
@@ -88,11 +92,11 @@ class Ledger:
     @property
     def must_read(self) -> bool:
         """Whether so much has piled up that `read_counts` and `read_times` are due."""
-        return self._times.is_long or self._load.is_full
+        return self._times.is_long or self._load.unread.is_full
 
     def add_pass(self, served: CountedPass, whole: Stopwatch, since_last_pass: bool) -> None:
         """`whole` began with the pass, or else at the end of the last one."""
-        if self._load.is_full:  # an interrupt has kept it from being read
+        if self._load.unread.is_full:  # an interrupt has kept it from being read
             self.read_counts()
         with self._lock:
             self._load.keep_pass()
@@ -112,13 +116,14 @@ class Ledger:
             self.window.add_move(self._map.placement, copies, copied_bytes, *seconds, in_pass)
 
     def read_counts(self) -> None:
-        if priced := self._price(self._served, self._load.unread):
+        self._load.unread.wait()
+        if priced := self._price(self._served, self._load.unread.arrived()):
             mix = self._mix + self._mix_of(priced) if self._world.leads else self._mix
             self.modelled_passes.extend(priced.seconds[0].sum(1))
             with self._lock:
                 priced.add_to(self.window)
                 self._served, self._mix = [], mix
-                self._load.clear_unread()
+                self._load.unread.clear()
 
     def read_times(self) -> np.ndarray:
         """Every rank calls this together. Returns samples, as `PassTimes.read` does."""
@@ -143,31 +148,38 @@ class Ledger:
         return traffic
 
     def close(self) -> None:
+        with self._lock:
+            last_words, self._failure = self._last_words(), lambda: None
+            self.errors.unrecorded = self.errors.unrecorded + last_words
         if self.window.has_entries or self.errors.unrecorded:
             self.close_window(last=True)
         self._recorder.close()
 
     def open_window(self) -> Traffic:
-        """No step may be under way."""
+        """Less the counts that are still on a GPU. No step may be under way."""
         read = Traffic(self.window.loads, self.window.passes, self._mix)
-        priced = self._price(self._served, self._load.unread)
+        priced = self._price(self._served, self._load.unread.arrived())
         return read + Traffic(priced.loads.sum(0), 0, self._mix_of(priced)) if priced else read
 
     def summary(self) -> dict[str, Any]:
-        """The totals, were the open window to close now. Nothing is changed."""
+        """The totals, were the open window to close now. Nothing is changed or waited for."""
         with self._lock:
             window, totals = copy.deepcopy((self.window, self._recorder.totals))
-            times, errors = copy.copy(self._times), self.errors.unrecorded
-            served, unread = list(self._served), self._load.unread.clone()
+            times, errors = copy.copy(self._times), self.errors.unrecorded + self._last_words()
+            served, unread = list(self._served), self._load.unread.arrived().clone()
         if priced := self._price(served, unread):
             priced.add_to(window)
-        if self._world.kind != "distributed":  # else it would need the other ranks
+        if self._world.kind != "distributed" and self._world.device.type != "cuda":
             window.add_times(times.read(self._world, window.cost)[0])
         totals.add(window.record(errors))
         return totals.as_dict()
 
+    def _last_words(self) -> list[str]:
+        return [f"serving has ended: {reason}"] if (reason := self._failure()) else []
+
     def _price(self, served: list[_Served], unread: Tensor) -> _Priced | None:
-        if not served:
+        """The first of `served`, as far as their counts have arrived in `unread`."""
+        if not (served := served[: len(unread)]):
             return None
         (tokens, loads), rule, top_k = read_counts(unread), self._choice.rule, self._load.top_k
         splits = np.array(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from moe_placement.cost import CostModel, seconds_of_work
+from moe_placement.planning.speeds import LEAST_CALLS
 from moe_placement.records.load_window import Times
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.device.timing import Stopwatch
@@ -82,7 +83,7 @@ class PassTimes:
         for by_layer, figure in zip(sums, slowest[:-1].reshape(len(sums), -1), strict=True):
             np.add.at(by_layer, [call.layer for call in calls], figure)
 
-        count = min(len(calls), max(1, _SAMPLES // world.size))
+        count = min(len(calls), max(2 * LEAST_CALLS, _SAMPLES // world.size))
         chosen = np.linspace(0, len(calls) - 1, count).astype(int)
         columns = tokens, replicas, seconds, np.broadcast_to(ranks, tokens.shape)
         samples = np.stack(columns, axis=2)[chosen].reshape(-1, len(columns))

@@ -6,11 +6,14 @@ others learn both from it, so the ranks cannot disagree.
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from moe_placement.cost import CostModel
+from moe_placement.cost import CostModel, slow_ranks
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.moves import Copy, after_copies, changed_slots, layer_steps
 from moe_placement.placement import Placement
@@ -19,6 +22,7 @@ from moe_placement.planning.cost_fit import CostFit
 from moe_placement.planning.pacing import PacedMove, links_of
 from moe_placement.planning.planner import Plan, Planner
 from moe_placement.planning.settings import Settings
+from moe_placement.records.status import describe_slow_rank
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.coordinator.agreement import Agreement, Point
 from moe_placement.runtime.coordinator.interrupts import interrupts_held
@@ -28,6 +32,8 @@ from moe_placement.runtime.expert_map import ExpertMap
 from moe_placement.runtime.rebalance.ledger import Ledger
 from moe_placement.runtime.rebalance.pass_times import CountedPass
 from moe_placement.runtime.rebalance.transfers import Move, MoveError, Transfers
+
+logger = logging.getLogger(__name__)
 
 # A plan lands one pass after its window closes, which keeps runs repeatable. Serving waits this
 # many seconds for it, once; a slower plan lands on whichever pass finds it ready.
@@ -64,13 +70,14 @@ class Rebalancer:
         transfers: Transfers,
         ledger: Ledger,
         leader: Leader,
+        between_steps: Callable[[], AbstractContextManager[None]],
         passes_before: int,
         pass_seconds: float,
     ) -> None:
         self._settings, self._world, self.agreement = settings, world, agreement
         self.map, self.choice, self._transfers, self.ledger = expert_map, choice, transfers, ledger
         self._planner, self._fit, self._autosave = leader
-        self._passes_before = passes_before
+        self._between_steps, self._passes_before = between_steps, passes_before
         self._pass_seconds = self._latest_pass_seconds = pass_seconds  # as agreed; the leader's
         self._paced: tuple[int, PacedMove] | None = None  # for a version of the map
         self._plan: Plan | None = None  # one that has begun and not yet landed
@@ -107,19 +114,20 @@ class Rebalancer:
             if is_full or is_busy or self.ledger.must_read:
                 with interrupts_held():
                     self._do_what_is_due(is_full)
+            if self._autosave and self.ledger.window.number:
+                self._autosave.note_change(self.settled_state)
 
     def _do_what_is_due(self, window_is_full: bool) -> None:
         if window_is_full or self.ledger.must_read:
             self.read_times()
             self.ledger.read_counts()
-        has_landed = self._plan is not None and self._land(self._plan, window_is_full)
+        if self._plan is not None:
+            self._land(self._plan, window_is_full)
         if not self.map.is_at_target:
             budget = self._settings.stall_budget
             self._move(_STALL_SHARE * self._pass_seconds if budget is None else budget)
         if window_is_full:
             self._close_window()
-        if has_landed and self._autosave and self._autosave.is_due:
-            self._autosave.begin_writing(self.state)
         if self._has_unplanned_window and self._plan is None:
             self._plan, self._has_unplanned_window = Plan(base=self.map.version), False
             if self._planner:
@@ -138,13 +146,23 @@ class Rebalancer:
         if self._fit:
             self._fit.add_times(samples)
 
-    def wait_for_planner(self) -> None:
-        """Give it a moment to finish, so that `state` is up to date. No lock may be held."""
+    @property
+    def slow_ranks(self) -> dict[int, float]:
+        """Those that were found to be, rather than said to be; with their speeds."""
+        return {} if self._settings.cost else slow_ranks(self.choice.cost.rank_speeds)
+
+    def settled_state(self) -> SavedState:
+        """The leader's, from any thread. The planner gets a moment, and a step is waited for."""
+        self._wait_for_planner()
+        with self._between_steps():
+            return self._state()
+
+    def _wait_for_planner(self) -> None:
         if self._planner:
             self._planner.wait(self._patience(_SAVING_PATIENCE))
 
-    def state(self) -> SavedState:
-        """The leader's, at once, whatever the planner is doing. No step may be under way."""
+    def _state(self) -> SavedState:
+        """At once, whatever the planner is doing. No step may be under way."""
         assert self._planner is not None
         window = self.ledger.open_window()
         memory, loads = self._planner.memory(self._plan, window), window.loads
@@ -169,8 +187,9 @@ class Rebalancer:
         if self._world.kind != "distributed":
             self.read_times()
         if self._autosave:
-            self.wait_for_planner()
-            self._autosave.write_last(self.state)
+            self.ledger.read_counts()
+            self._wait_for_planner()
+            self._autosave.write_last(self._state)
         self.ledger.close()
         self._transfers.mover.free_staging()
 
@@ -194,8 +213,8 @@ class Rebalancer:
         if self._planner:
             self._planner.add(window)
 
-    def _land(self, plan: Plan, window_is_full: bool) -> bool:
-        """Hear from the leader about `plan`. Returns whether it is over."""
+    def _land(self, plan: Plan, window_is_full: bool) -> None:
+        """Hear from the leader about `plan`, and the latest prices."""
         news = self._world.share(self._planner and self._news(self._planner, plan, window_is_full))
         plan.is_late, self._plan = True, None if news["ready"] else plan
         if news["error"]:
@@ -205,10 +224,18 @@ class Rebalancer:
             self.map.head_for(after_copies(self.map.target, changes))
         self._pass_seconds, cost = news["pass_seconds"], CostModel(**news["cost"])
         if cost != self.choice.cost:
-            self._world.wait_for_graphs()
-            self.choice.set_cost(cost)
-            self.ledger.window.cost = cost
-        return bool(news["ready"])
+            self._set_cost(cost)
+
+    def _set_cost(self, cost: CostModel) -> None:
+        self._world.wait_for_graphs()
+        before = self.slow_ranks
+        self.choice.set_cost(cost)
+        self.ledger.window.cost, now = cost, self.slow_ranks
+        for rank in sorted(before.keys() ^ now.keys()) if self._world.leads else ():
+            if rank in now:
+                logger.warning("%s, and is given less work", describe_slow_rank(rank, now[rank]))
+            else:
+                logger.info("rank %d has recovered, and gets its work back", rank)
 
     def _news(self, planner: Planner, plan: Plan, window_is_full: bool) -> dict[str, Any]:
         ready = planner.wait(0 if plan.is_late else self._patience(_PLAN_PATIENCE), plan)

@@ -8,7 +8,6 @@ failure leaves the old placement whole.
 from __future__ import annotations
 
 import logging
-import time
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar, cast
 
@@ -50,7 +49,7 @@ class Transfers:
         """Make `steps`, as `safe_steps` gives them. A failure stops at a valid placement."""
         self._world.wait_for_graphs()
         self._world.synchronize()  # or work already queued would be taken for the time of a copy
-        start, made, failure = time.perf_counter(), list[Copy](), None
+        stopwatch, made, failure = self._world.host_stopwatch(), list[Copy](), None
         before, pairs = self._map.physical, len(self.mover.connected)
         try:
             for copies in self.mover.rounds(steps):
@@ -58,7 +57,7 @@ class Transfers:
                 made += copies
         except MoveError as error:
             failure = error
-        seconds = time.perf_counter() - start
+        seconds = stopwatch.stop().seconds()
         return Move(made, seconds, failure, before, len(self.mover.connected) != pairs)
 
     def stage(self, copies: list[Copy]) -> Transfer:
