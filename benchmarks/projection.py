@@ -1,4 +1,4 @@
-"""Project gain and copy time to DeepSeek-V3 on 32 to 320 GPUs, by replay. Nothing here is measured.
+"""Project expert time to DeepSeek-V3 on 32 to 320 GPUs, by replay. Nothing here is measured.
 
 python -m benchmarks.projection TRACE.npz       # 58 layers of 256 experts
 """
@@ -12,16 +12,17 @@ import numpy as np
 from tabulate import tabulate
 
 import moe_placement as mp
+from moe_placement import hardware
+from moe_placement.batches import Batches
+from moe_placement.cost import move_seconds, seconds_of_batches
 from moe_placement.levelling import Leveller
 from moe_placement.planning.planner import LiveController
-from moe_placement.replay import replay
+from moe_placement.replay import replay_batches
 
-PARAMETERS = 3 * 7168 * 2048  # of an expert, at one byte each
-FLOPS, BANDWIDTH = 800e12, 25e9  # achieved, per GPU
-FAST_BANDWIDTH, COPIES_AT_ONCE = 150e9, 8  # inside one NVLink domain
-PASSES, TOKENS_PER_GPU, TOP_K = 16, 4096, 8
+GPU, TOKENS_PER_GPU, TOP_K = hardware.GPUS[hardware.DEFAULT_GPU], 4096, 8
 LAYOUTS = ((32, 9), (64, 5), (144, 2), (320, 1))  # GPUs and slots
-LAYERS_BY_BATCH = 8  # evenly spaced, of those in the trace
+DECODE_BATCHES = (16, 64, 256, 1024)  # tokens in a pass, over all GPUs
+LAYERS = 8  # evenly spaced, of those in the trace
 
 
 def start_for(shares: np.ndarray, gpus: int, slots: int) -> mp.Placement:
@@ -29,28 +30,27 @@ def start_for(shares: np.ndarray, gpus: int, slots: int) -> mp.Placement:
     return mp.Placement.contiguous(layers, experts, gpus, gpus * slots - experts)
 
 
+def over_never_moving(shares: np.ndarray, gpus: int, slots: int, tokens: int) -> float:
+    """Our time with copies, over that of never moving. Each step of the trace is a window."""
+    batches = Batches([tokens], shares, None, TOP_K, 0)
+    cost = GPU.cost(hardware.DEEPSEEK_V3, slots, hardware.NETWORK_BYTES)
+    ours, fixed = (
+        replay_batches(batches, LiveController(start_for(shares, gpus, slots), cost, policy), split)
+        for policy, split in (("guarded", "auto"), ("fixed", "even"))
+    )
+    return float(ours.totals()["total_seconds"] / fixed.totals()["total_seconds"])
+
+
 def by_window(shares: np.ndarray) -> str:
-    """Each step of the trace is a window of many passes."""
-    cost, rows = mp.CostModel(2 * PARAMETERS / FLOPS, PARAMETERS / BANDWIDTH), []
-    for gpus, slots in LAYOUTS:
-        loads = shares * PASSES * gpus * TOKENS_PER_GPU * TOP_K
-        fixed, *moving = (
-            replay(loads, mp.Controller(start_for(shares, gpus, slots), cost, policy)).totals()
-            for policy in ("fixed", "guarded", "periodic")
-        )
-        row = [f"{gpus} x {slots}", f"{fixed['imbalance']:.2f}"]
-        for run in moving:
-            copying = 1e3 * run["copy_seconds"] / len(loads)
-            row += [f"{run['total_seconds'] / fixed['total_seconds']:.2f}", f"{copying:,.0f}"]
-        rows.append(row)
-    headers = [
-        "fixed: imbalance",
-        "guarded / fixed",
-        "ms copying",
-        "periodic / fixed",
-        "ms copying",
+    rows = [
+        [f"{gpus} x {slots}"]
+        + [
+            over_never_moving(shares, gpus, slots, n)
+            for n in (*DECODE_BATCHES, gpus * TOKENS_PER_GPU)
+        ]
+        for gpus, slots in LAYOUTS
     ]
-    return tabulate(rows, ["GPUs x slots", *headers], disable_numparse=True)
+    return tabulate(rows, ["GPUs x slots", *map(str, DECODE_BATCHES), "prefill"], floatfmt=".2f")
 
 
 def share_of_balanced(
@@ -60,7 +60,7 @@ def share_of_balanced(
     controller = LiveController(start, cost, policy, load_first=load_first)
     slots, seconds, is_levelled = start.slots.copy(), 0.0, start.slots_per_rank > 1
     for index, batch in enumerate(loads):
-        before = mp.Placement(slots)
+        before = slots.copy()
         if load_first:
             for layer, counts in enumerate(batch):
                 placed = controller.place(layer, counts, slots[layer], 0, is_levelled)
@@ -68,33 +68,31 @@ def share_of_balanced(
             controller.learn(batch)
         elif index:
             slots = controller.step(loads[index - 1]).slots
-        seconds += cost.seconds_per_copy * mp.Placement(slots).copies_from(before).sum()
+        moves = zip(before, slots, strict=True) if load_first else ()  # each layer stalls alone
+        seconds += sum(move_seconds(cost, old[None], new[None]) for old, new in moves)
+        seconds += 0 if load_first else move_seconds(cost, before, slots)
         for held, counts in zip(slots, batch, strict=True):
             quotas, _ = Leveller(held).level(np.append(counts, 0).astype(np.int64), cost, 0)
-            seconds += cost.seconds_per_token * quotas[:-1].reshape(held.shape).sum(1).max()
-    return cost.seconds_per_token * loads.sum() / start.num_ranks / seconds
+            seconds += seconds_of_batches(cost, quotas[:-1].reshape(held.shape)).max()
+    level = np.broadcast_to(
+        loads.sum(2)[..., None, None] / slots[0].size, (*loads.shape[:2], *held.shape)
+    )
+    return float(seconds_of_batches(cost, level).max(2).sum() / seconds)
 
 
 def by_batch(shares: np.ndarray, burstiness: float) -> str:
     """Each step of the trace is one pass, in which each expert's share varies by `burstiness`."""
-    shares = shares[:, np.linspace(0, shares.shape[1] - 1, LAYERS_BY_BATCH).astype(int)]
     shares = shares * np.random.default_rng(0).lognormal(0, burstiness, shares.shape)
-    serial, parallel = (
-        mp.CostModel(2 * PARAMETERS / FLOPS, PARAMETERS / FAST_BANDWIDTH / at_once)
-        for at_once in (1, COPIES_AT_ONCE)
-    )
     runs = {
-        "never moving": (serial, "fixed", False),
-        "guarded": (serial, "guarded", False),
-        "load first": (serial, "guarded", True),
-        f"the same, {COPIES_AT_ONCE} copies at once": (parallel, "guarded", True),
+        "never moving": ("fixed", False),
+        "guarded": ("guarded", False),
+        "load first": ("guarded", True),
     }
     rows = []
     for gpus, slots in LAYOUTS:
         loads = np.rint(shares / shares.sum(2, keepdims=True) * gpus * TOKENS_PER_GPU * TOP_K)
-        each = [
-            share_of_balanced(loads, start_for(shares, gpus, slots), *run) for run in runs.values()
-        ]
+        start, cost = start_for(shares, gpus, slots), GPU.cost(hardware.DEEPSEEK_V3, slots)
+        each = [share_of_balanced(loads, start, cost, *run) for run in runs.values()]
         rows.append([f"{gpus} x {slots}", *(f"{share:.0%}" for share in each)])
     return tabulate(rows, [f"burstiness {burstiness}", *runs])
 
@@ -105,6 +103,7 @@ def main() -> None:
     )
     parser.add_argument("trace", type=Path)
     shares = mp.read_trace(parser.parse_args().trace)
+    shares = shares[:, np.linspace(0, shares.shape[1] - 1, LAYERS).astype(int)]
     shares = shares / shares.sum(2, keepdims=True)
     print(by_window(shares), by_batch(shares, 0), by_batch(shares, 0.5), sep="\n\n")
 

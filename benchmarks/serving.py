@@ -14,10 +14,10 @@ from pathlib import Path
 
 import torch.distributed as dist
 
-from benchmarks import decode_time, overheads, real_routing, throughput
+from benchmarks import decode_time, overheads, real_routing, throughput, token_gaps
 from benchmarks.common import Row, join_ranks, relaunch
 
-PARTS = ("memory", "transfer", "throughput", "watch", "decode", "routing")
+PARTS = ("memory", "transfer", "throughput", "gaps", "watch", "decode", "routing")
 
 
 def show(rows: Iterable[Row]) -> None:
@@ -49,6 +49,8 @@ def main() -> int:
         show(overheads.transferring(device, args.width))
     if "throughput" in args.only:
         show(throughput.measure(device, args.width, args.split, args.case))
+    if "gaps" in args.only:
+        show(token_gaps.measure(device, args.width))
     leads = dist.get_rank() == 0
     dist.destroy_process_group()
     if leads and "watch" in args.only:

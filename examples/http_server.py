@@ -36,6 +36,7 @@ def main() -> None:
     parser.add_argument(
         "--state", default="state.safetensors", help="where to keep what is learned"
     )
+    parser.add_argument("--timeout", type=float, default=300, help="seconds to wait for a rank")
     args = parser.parse_args()
 
     local_rank = int(os.environ.get("LOCAL_RANK", 0))
@@ -43,7 +44,7 @@ def main() -> None:
     tokenizer = AutoTokenizer.from_pretrained(args.model)
     model = AutoModelForCausalLM.from_pretrained(args.model).to(device)
     # This script makes no collective calls of its own, so it may lend under NCCL too.
-    runtime = mp.attach(model, lend=True, autosave=args.state, metrics=True)
+    runtime = mp.attach(model, lend=True, autosave=args.state, metrics=True, timeout=args.timeout)
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self) -> None:

@@ -4,14 +4,16 @@
     torchrun --nproc-per-node 2 examples/serve.py       # one process per rank
     torchrun --nproc-per-node 8 examples/serve.py --model allenai/OLMoE-1B-7B-0924
 
-The same requests are served twice, without and with rebalancing, and the outputs are compared.
+Two copies of the model take turns at the same requests, and their outputs are compared. One never
+moves an expert, and lets replicas share evenly. The other has the default settings. The topic
+changes, then answers get long, and then a device turns slow.
 """
 
 from __future__ import annotations
 
 import argparse
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -22,10 +24,27 @@ import moe_placement as mp
 
 RANK = int(os.environ.get("RANK", 0))
 UNDER_TORCHRUN = "RANK" in os.environ
+RUNS = ("never moving", "rebalancing")
 TOPICS = (
     "Write a Python function that merges {} sorted lists, and explain its running time.",
     "Traduis en français : the {} ships left the harbour before the storm arrived.",
     "A train travels {} km in two hours. Work out its speed, step by step.",
+)
+
+
+class Phase(NamedTuple):
+    name: str
+    topics: tuple[int, ...]
+    prompts: int  # in a batch
+    words: int  # in a prompt of the small model
+    new_tokens: int
+    has_slow_device: bool = False
+
+
+PHASES = (
+    Phase("prefill, on three topics in turn", (0, 1, 2), 8, 96, 2),
+    Phase("decode", (2,), 8, 2, 16),
+    Phase("prefill, device 0 at half speed", (2, 2), 8, 96, 2, has_slow_device=True),
 )
 
 
@@ -48,35 +67,52 @@ def small_model() -> Any:
     return model
 
 
-def requests(tokenizer: Any, per_topic: int) -> list[dict[str, torch.Tensor]]:
+def requests(tokenizer: Any, phase: Phase, per_topic: int) -> list[dict[str, torch.Tensor]]:
     """This rank's batches, one topic after another."""
     generator, batches = torch.Generator().manual_seed(RANK), []
-    for topic, text in enumerate(TOPICS):
+    for topic in phase.topics:
         for _ in range(per_topic):
-            words = torch.randint(6, (8, 96), generator=generator)
+            words = torch.randint(6, (phase.prompts, phase.words), generator=generator)
             if tokenizer is None:
                 batch = {"input_ids": words + 100 * topic, "attention_mask": torch.ones_like(words)}
             else:
-                prompts = [text.format(2 + number) for number in words[:, :9].sum(1).tolist()]
+                prompts = [TOPICS[topic].format(2 + n) for n in words[:, :9].sum(1).tolist()]
                 batch = tokenizer(prompts, padding=True, return_tensors="pt")
             batches.append(batch)
     return batches
 
 
-def serve(
-    model: Any, batches: list[dict[str, torch.Tensor]], **settings: Any
-) -> tuple[list[Any], dict[str, Any]]:
-    runtime = mp.attach(model, **settings)  # <- the integration
+class Server:
+    def __init__(self, name: str | None, **settings: Any) -> None:
+        self.model = (AutoModelForCausalLM.from_pretrained(name) if name else small_model()).eval()
+        if UNDER_TORCHRUN and torch.cuda.is_available():
+            self.model.to(f"cuda:{os.environ['LOCAL_RANK']}")
+        self.runtime = mp.attach(self.model, **settings)  # <- the integration
 
-    def generate(batch: dict[str, torch.Tensor]) -> Any:
-        inputs = {name: tensor.to(model.device) for name, tensor in batch.items()}
-        return model.generate(**inputs, max_new_tokens=2, do_sample=False).tolist()
+    def answer(self, batch: dict[str, torch.Tensor], tokens: int) -> Any:
+        inputs = {name: tensor.to(self.model.device) for name, tensor in batch.items()}
+        length = {"min_new_tokens": tokens, "max_new_tokens": tokens}
+        return self.model.generate(**inputs, **length, do_sample=False).tolist()
 
-    with runtime.paused():
-        generate(batches[0])
-    outputs = [generate(batch) for batch in batches]
-    runtime.detach()  # waits for the other ranks
-    return outputs, runtime.summary()
+    def seconds(self) -> float:
+        """So far, on the busiest device of each layer and on copying."""
+        summary = self.runtime.summary()
+        return float(summary["measured_seconds"] + summary["measured_copy_seconds"])
+
+
+def race(servers: list[Server], batches: list[Any], tokens: int) -> tuple[list[float], int]:
+    """Each server's seconds for `batches`, and how many they answered alike."""
+    before, alike = [server.seconds() for server in servers], 0
+    for index, batch in enumerate(batches):
+        in_turn = servers[:: 1 if index % 2 else -1]  # so that both meet the same disturbances
+        first, second = (server.answer(batch, tokens) for server in in_turn)
+        alike += first == second
+    return [each.seconds() - start for each, start in zip(servers, before, strict=True)], alike
+
+
+def phases_table(seconds: dict[str, list[float]]) -> str:
+    rows = [[name, old, new, new / old if old else None] for name, (old, new) in seconds.items()]
+    return tabulate(rows, ["measured seconds", *RUNS, "ratio"], floatfmt=("", ".3f", ".3f", ".2f"))
 
 
 def results_table(runs: dict[str, dict[str, Any]]) -> str:
@@ -112,26 +148,39 @@ def main() -> None:
     if args.model:
         tokenizer = AutoTokenizer.from_pretrained(args.model, padding_side="left")
         tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
-    model = (
-        AutoModelForCausalLM.from_pretrained(args.model) if args.model else small_model()
-    ).eval()
-    if UNDER_TORCHRUN and torch.cuda.is_available():
-        model.to(f"cuda:{os.environ['LOCAL_RANK']}")
-
     ranks = int(os.environ["WORLD_SIZE"]) if UNDER_TORCHRUN else args.devices
     if not UNDER_TORCHRUN and not args.model:
         torch.set_num_threads(1)  # a simulated device is one core, which also steadies its timing
-    batches = requests(tokenizer, args.batches)
-    spare = ranks if ranks > 1 else 0  # both runs get the same, so that only moving differs
+    spare = ranks if ranks > 1 else 0  # both runs get the same
     settings = {"devices": None if UNDER_TORCHRUN else ranks, "interval": 4, "spare_slots": spare}
-    before, fixed = serve(model, batches, policy="fixed", **settings)
-    after, guarded = serve(model, batches, log=args.run_log, trace=args.trace, **settings)
+    servers = [
+        Server(args.model, policy="fixed", split="even", **settings),
+        Server(args.model, log=args.run_log, trace=args.trace, **settings),
+    ]
+    for server in servers:
+        with server.runtime.paused():
+            server.answer(requests(tokenizer, PHASES[0], 1)[0], 2)
+
+    seconds, alike, served = {}, 0, 0
+    for phase in PHASES:
+        if phase.has_slow_device and UNDER_TORCHRUN:
+            continue  # only a simulated device can be slowed
+        for server in servers if phase.has_slow_device else ():
+            server.runtime.simulate_speeds([0.5] + [1] * (ranks - 1))
+        batches = requests(tokenizer, phase, args.batches)
+        seconds[phase.name], same = race(servers, batches, phase.new_tokens)
+        alike, served = alike + same, served + len(batches)
+    status = servers[1].runtime.status()
+    for server in servers:
+        server.runtime.detach()  # waits for the other ranks
+
     if RANK == 0:
-        where = "ranks" if UNDER_TORCHRUN else "simulated devices"
-        same = sum(old == new for old, new in zip(before, after, strict=True))
-        print(f"{guarded['passes']} forward passes on {ranks} {where}, with {spare} spare slots\n")
-        print(results_table({"never moving": fixed, "rebalancing": guarded}))
-        print(f"\nIdentical outputs in {same} of {len(batches)} batches")
+        runs = {name: each.runtime.summary() for name, each in zip(RUNS, servers, strict=True)}
+        where, passes = "ranks" if UNDER_TORCHRUN else "simulated devices", runs[RUNS[1]]["passes"]
+        print(f"{passes} forward passes on {ranks} {where}, with {spare} spare slots\n")
+        print(phases_table(seconds), results_table(runs), sep="\n\n")
+        print(f"\nStatus at the end: {': '.join(filter(None, status))}")
+        print(f"Identical outputs in {alike} of {served} batches")
     if dist.is_initialized():
         dist.destroy_process_group()
 

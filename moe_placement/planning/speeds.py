@@ -3,7 +3,7 @@
 A rank's stopwatch runs only while it computes, so waiting for others never counts against it. Calls
 are judged in rounds. In a round, a rank's *slowness* is its measured time over the modelled one,
 relative to the usual rank's. Interruptions only ever add time, so the lower quartile of its calls
-is taken, and a change is believed when several rounds in a row show it.
+is taken, and a change is believed as far as several rounds in a row all show it.
 """
 
 from __future__ import annotations
@@ -69,4 +69,4 @@ def _believed(known: float, rounds: np.ndarray) -> float:
         known = 0.0
     least = np.log(_REVISION if known else _UNUSUAL)
     has_changed = (rounds - known > least).all() or (known - rounds > least).all()
-    return float(np.median(rounds)) if has_changed else known
+    return float(rounds[np.abs(rounds - known).argmin()]) if has_changed else known

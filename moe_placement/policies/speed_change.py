@@ -11,10 +11,9 @@ _NOTABLE = 1.15  # the factor by which some rank's speed must change to count as
 
 
 class SpeedChange(ArrayState):
-    """A move for a slow rank then waits until the slowness has cost about what the copies will.
+    """A move for a slow rank then waits until the slowness has cost at least what its copies will.
 
-    Whenever the slowness ends, that is at most about twice the loss of knowing in advance. Speeds
-    that hold from the first window on are taken to be lasting.
+    Speeds that hold from the first window on are taken to be lasting.
     """
 
     def __init__(self, ranks: int) -> None:

@@ -48,7 +48,8 @@ def _of_the_copies(history: History) -> str:
         f"({'modelled' if history.is_modelled else 'measured'}) and saved {saved:.3g} s (modelled, "
         f"against never moving), a net {'gain' if saved > spent else 'loss'} of {share:.1%} of "
         f"modelled expert time. {_trust(history)} Imbalance averaged "
-        f"{totals['imbalance']:.2f}, against {totals['unmoved_imbalance']:.2f} without moving."
+        f"{totals['imbalance']:.2f}, against {totals['unmoved_imbalance']:.2f} without moving, "
+        "taking each window as a whole."
     )
 
 

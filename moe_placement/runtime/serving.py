@@ -123,7 +123,7 @@ class Runtime(Pausable):
 
         Only its measured time changes. The runtime has to find that out, as it would with a GPU.
         """
-        world, checked = self._world, checked_speeds("speeds", speeds)
+        world, checked = self._world, checked_speeds("speeds", () if speeds is None else speeds)
         if world.kind != "simulated":
             raise RuntimeError("only simulated devices can be slowed: attach with devices=NUMBER")
         if len(speeds) != world.size:

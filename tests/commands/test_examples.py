@@ -9,15 +9,15 @@ from support.scripts import EXAMPLES, python, torchrun
 def test_serve_under_torchrun(tmp_path):
     script = EXAMPLES / "serve.py"
     output = python(*torchrun(2), script, "--batches", 4, "--run-log", tmp_path / "log")
-    assert output.count("Identical outputs in 12 of 12") == 1
-    assert len((tmp_path / "log").read_text().splitlines()) == 6
+    assert output.count("Identical outputs in 16 of 16") == 1
+    assert len((tmp_path / "log").read_text().splitlines()) == (12 * 2 + 4 * 16) / 4
 
 
 def test_serve_a_saved_model_on_simulated_devices(tmp_path):
     models.save_with_tokenizer(models.tiny(), tmp_path)
     output = python(EXAMPLES / "serve.py", "--model", tmp_path, "--batches", 2, "--devices", 3)
     assert "3 simulated devices" in output
-    assert "Identical outputs in 6 of 6" in output
+    assert "Identical outputs in 12 of 12" in output
 
 
 def test_custom_model():

@@ -10,7 +10,7 @@ import transformers
 import moe_placement as mp
 from moe_placement.formats.saved_state import read_state
 from support import models
-from support.scripts import EXAMPLES, free_port, kill_tree, post, running, torchrun, until
+from support.scripts import EXAMPLES, free_port, get, kill_tree, post, running, torchrun, until
 
 PROMPTS = [" ".join(f"w{word + topic}" for word in (3, 4, 3, 5)) for topic in range(6)]
 
@@ -43,13 +43,14 @@ def test_transformers_serve(ranks, flags, folder, tmp_path):
     port, trace = free_port(ranks), tmp_path / "trace"
     command = ["-m", "moe_placement", "serve", folder, "--host", "127.0.0.1", "--port", port]
     command += ["--interval", 1, "--trace", trace, "--timeout", 8, "--spare-slots", 2, *flags]
+    command += ["--autosave", tmp_path / "state"]
     command += ["--cb-num-blocks", 64, "--cb-max-batch-tokens", 64]
 
     def complete(index, **changes):
         body = {"model": str(folder), "prompt": PROMPTS[index], "max_tokens": 4, "temperature": 0}
         return post(port + index % ranks, body | changes, "/v1/completions")
 
-    with running(*(torchrun(ranks) if ranks > 1 else []), *command):
+    with running(*(torchrun(ranks) if ranks > 1 else []), *command) as job:
         expected = [untouched_answer(folder, prompt, 4) for prompt in PROMPTS]
         answers = [until(lambda index=index: complete(index)) for index in range(2)]
         assert complete(0, prompt=None)[0] >= 400
@@ -59,6 +60,33 @@ def test_transformers_serve(ranks, flags, folder, tmp_path):
             answers += pool.map(complete, range(2, 6))
         assert [json.loads(text)["choices"][0]["text"] for _, text in answers] == expected
         assert until(lambda: mp.read_trace(trace).sum() == 6 * (4 + 3) * 2 * 2, 10)
+        for rank in range(ranks):
+            status, text = get(port + rank, "/health")
+            assert (status, json.loads(text)["status"]) == (200, "ok")
+            assert 'state="finished"} 0.0' in get(port + rank, "/metrics")[1]
+        until(lambda: "} 168.0" in get(port, "/metrics")[1], 10)
+        job.terminate()
+        job.wait(60)
+        assert (read_state(tmp_path / "state").recent_loads == mp.read_trace(trace)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("server", ["moe-placement serve", "the example"])
+def test_a_frozen_rank_shows_in_health_and_then_ends_the_job(server, folder, tmp_path):
+    port, state = free_port(2), tmp_path / "state"
+    command = [EXAMPLES / "http_server.py", folder, "--state", state]
+    if server == "moe-placement serve":
+        command = ["-m", "moe_placement", "serve", folder, "--host", "127.0.0.1"]
+        command += ["--autosave", state]
+    with running(*torchrun(2), *command, "--port", port, "--timeout", 8) as job:
+        until(lambda: all('"serving"' in get(port + rank, "/health")[1] for rank in range(2)))
+        assert 'state="serving"} 1.0' in get(port + 1, "/metrics")[1]
+        second = [x for x in job.children(recursive=True) if x.environ().get("RANK") == "1"]
+        second[-1].suspend()  # the youngest has the model
+        until(lambda: "has not answered" in get(port, "/health")[1], 8)
+        until(state.exists, 30)
+        second[-1].resume()
+        assert job.wait(60) != 0
 
 
 def workers(agent):

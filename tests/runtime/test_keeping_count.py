@@ -11,7 +11,7 @@ import pytest
 
 import moe_placement as mp
 from moe_placement.formats.saved_state import read_state
-from moe_placement.planning import autosave
+from moe_placement.planning.planner import Planner
 from moe_placement.policies.load_first import GuardedLoadFirst
 from moe_placement.records.load_window import LoadWindow
 from moe_placement.runtime.rebalance.transfers import Transfers
@@ -98,20 +98,17 @@ def test_a_second_ctrl_c_gets_through_at_once(monkeypatch):
     signal.signal(signal.SIGINT, previous)
 
 
-def test_a_late_plan_lands_although_every_pass_gives_the_planner_more(monkeypatch, tmp_path):
+def test_a_late_plan_lands_although_every_pass_gives_the_planner_more(monkeypatch):
     monkeypatch.setattr(models.rebalancer, "_PLAN_PATIENCE", 0)
     learn = GuardedLoadFirst.learn
     monkeypatch.setattr(GuardedLoadFirst, "learn", lambda *args: time.sleep(0.02) or learn(*args))
-    writes = []
-    monkeypatch.setattr(autosave, "write_state", lambda path, state: writes.append(state))
+    plans, submit = [], Planner.submit
+    monkeypatch.setattr(Planner, "submit", lambda *args: plans.append(args) or submit(*args))
     model = models.Routed()
-    saving = {"autosave": tmp_path / "state", "autosave_seconds": 0}
-    runtime = mp.attach(
-        model, devices=4, spare_slots=4, cost=COST, interval=4, load_first=True, **saving
-    )
+    runtime = mp.attach(model, devices=4, spare_slots=4, cost=COST, interval=4, load_first=True)
     for step in range(40):
         model(*models.batch(300, step, hot=[step % 8]))
-    assert len(writes) >= 8
+    assert len(plans) >= 8  # none begins until the one before it has landed
     runtime.detach()
 
 

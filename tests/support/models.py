@@ -9,6 +9,8 @@ import transformers
 from torch import nn
 
 import moe_placement as mp
+from moe_placement.runtime.device.simulated import SimulatedStopwatch
+from moe_placement.runtime.device.timing import Stopwatch
 from moe_placement.runtime.rebalance import rebalancer
 from support.placements import random_placement
 
@@ -190,3 +192,37 @@ def batch(tokens, seed=0, hot=(), experts=8):
 @torch.no_grad()
 def assert_same_rows(model, reference, inputs):
     torch.testing.assert_close(model(*inputs), reference(*inputs), atol=1e-5, rtol=0)
+
+
+class Clockwork(nn.Module):
+    """Layers like Routed's, whose experts move `clock` on by a fixed time for their work."""
+
+    class Experts(StackedExperts):
+        def forward(self, hidden_states, top_k_index, top_k_weights):
+            ids = top_k_index[(top_k_index < len(self.weight)) & (top_k_weights != 0)]
+            Clockwork.clock += Clockwork.seconds(len(ids), len(ids.unique()))
+            return super().forward(hidden_states, top_k_index, top_k_weights)
+
+    clock = 0.0
+    forward = Routed.forward
+
+    def __init__(self, layers=2, experts=8, seed=0):
+        super().__init__()
+        torch.manual_seed(seed)
+        self.layers = nn.ModuleList(self.Experts(experts) for _ in range(layers))
+        self.eval()
+
+    @staticmethod
+    def seconds(tokens, active):
+        return max(1e-4 * tokens, 1e-3 * active) + 1e-5
+
+    @classmethod
+    def time_stopwatches(cls, monkeypatch):
+        """Copies then take a microsecond."""
+
+        def mark(stopwatch):
+            cls.clock += 1e-6
+            return cls.clock
+
+        for stopwatch in (Stopwatch, SimulatedStopwatch):
+            monkeypatch.setattr(stopwatch, "_mark", mark)

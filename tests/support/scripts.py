@@ -71,9 +71,16 @@ def post(port, body, path="/"):
     """The status and text of the answer. `body` is text, or else is sent as JSON."""
     data = (body if isinstance(body, str) else json.dumps(body)).encode()
     headers = {"Content-Type": "application/json"}
-    request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", data, headers)
+    return _ask(urllib.request.Request(f"http://127.0.0.1:{port}{path}", data, headers))
+
+
+def _ask(request):
     try:
         with _DIRECT.open(request, timeout=100) as answer:
             return answer.status, answer.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
+
+
+def get(port, path):
+    return _ask(urllib.request.Request(f"http://127.0.0.1:{port}{path}"))
