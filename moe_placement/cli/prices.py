@@ -73,7 +73,8 @@ def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
         per_copy = per_token * tokens
 
     is_a_links = bool(size) and (args.seconds_per_copy is None or args.gpu is not None)
-    cost = CostModel(per_token, per_copy, parallel_copies=is_a_links, rank_speeds=_speeds(args))
+    speeds = _speeds(args.speeds, inputs.start.num_ranks)
+    cost = CostModel(per_token, per_copy, parallel_copies=is_a_links, rank_speeds=speeds)
     read, read_source = usual.seconds_per_replica, None
     if inputs.batches is not None:
         read_source = f"{of_bytes}, {on_gpu}"
@@ -132,10 +133,10 @@ def _link(args: argparse.Namespace) -> tuple[float, str]:
     return 1e9 * args.link_speed, f"{args.link_speed:g} GB/s"
 
 
-def _speeds(args: argparse.Namespace) -> tuple[float, ...] | None:
-    if args.speeds is None:
+def _speeds(text: str | None, ranks: int) -> tuple[float, ...] | None:
+    if text is None:
         return None
-    speeds = args.speeds.split(",")
-    if len(speeds) != (ranks := args.ranks or 8):
+    speeds: list[Any] = text.split(",")
+    if len(speeds) != ranks:
         raise ValueError(f"--speeds has {len(speeds)} numbers for {ranks} ranks")
     return checked_speeds("--speeds", speeds)
