@@ -8,6 +8,7 @@ Other programs keep the cores busy, and now and then one rank stands still insid
 from __future__ import annotations
 
 import argparse
+import functools
 import os
 import subprocess
 import sys
@@ -31,15 +32,17 @@ SETTLING_PASSES, PASSES, PAUSE_EVERY, PAUSE_SECONDS = 160, 960, 240, 1.0
 def serve(tokens: int, rivals: int, log: Path) -> None:
     device, rank, ranks = join_ranks(), dist.get_rank(), dist.get_world_size()
     torch.manual_seed(0)
-    model, pauses = Layers(EXPERTS_PER_RANK * ranks).to(device), [0.0]
+    model, pauses = Layers(EXPERTS_PER_RANK * ranks).to(device), list[float]()
     experts = type(model.layers[0])
     compute = experts.forward
 
+    @functools.wraps(compute)
     def after_any_pause(*args: object) -> object:
-        time.sleep(pauses.pop()) if pauses else None
+        if pauses:
+            time.sleep(pauses.pop())
         return compute(*args)
 
-    experts.forward = after_any_pause  # type: ignore[method-assign, assignment]
+    experts.forward = after_any_pause
     runtime = mp.attach(model, spare_slots=ranks, shared_batch=True, log=log)
     others = []
     try:

@@ -3,7 +3,7 @@
     python -m benchmarks.decode_time      # also a part of benchmarks.serving
 
 The ranks share one device and run in turn, so this shows what balance is worth with the device's
-real kernels, and needs only one GPU. A layer takes as long as its busiest rank.
+real kernels, and needs only one GPU, of 40 GB. A layer takes as long as its busiest rank.
 """
 
 from __future__ import annotations
@@ -21,7 +21,9 @@ import moe_placement as mp
 from benchmarks.common import Row, ratio
 from benchmarks.real_routing import Layers
 
-RANKS, SPARE, EXPERTS, TOP_K, WINDOWS_TO_LEARN, WINDOWS, INTERVAL = 8, 8, 64, 6, 12, 8, 16
+RANKS, SPARE, EXPERTS, TOP_K, WINDOWS_TO_LEARN, WINDOWS, INTERVAL = 8, 8, 64, 6, 24, 8, 16
+# DeepSeek-V2-Lite's experts, or on a GPU DeepSeek-V3's. With small ones, launching takes the time.
+SIZES = {"cpu": (2048, 1408), "cuda": (7168, 2048)}
 RUNS: dict[str, dict[str, Any]] = {
     "ours": {"spare_slots": SPARE},
     "experts in order": {"policy": "fixed"},
@@ -29,10 +31,10 @@ RUNS: dict[str, dict[str, Any]] = {
 }
 
 
-def measure(device: torch.device, width: int, trace: Path | None) -> Iterator[Row]:
+def measure(device: torch.device, trace: Path | None) -> Iterator[Row]:
     routing = _generated() if trace is None else np.load(trace)["topk"][:, 12:13]
     for tokens in (4, 16):
-        ours, *others = _race(device, width, torch.from_numpy(routing).long(), tokens)
+        ours, *others = _race(device, torch.from_numpy(routing).long(), tokens)
         for name, theirs in zip(list(RUNS)[1:], others, strict=True):
             label = f"decode of {tokens} on {RANKS} ranks of one {device.type} device"
             yield f"{label}: expert time over {name}", ratio(ours.tolist(), theirs.tolist())
@@ -45,10 +47,11 @@ def _generated() -> np.ndarray:
 
 
 @torch.no_grad()
-def _race(device: torch.device, width: int, routing: torch.Tensor, tokens: int) -> np.ndarray:
+def _race(device: torch.device, routing: torch.Tensor, tokens: int) -> np.ndarray:
     """Seconds [runs, windows], after each run has had time to learn. Copies are included."""
     dtype = torch.bfloat16 if device.type == "cuda" else torch.float32
-    reference = Layers(int(routing.max()) + 1, width, width, 1).to(device, dtype)
+    width, inner = SIZES[device.type]
+    reference = Layers(int(routing.max()) + 1, width, inner, 1).to(device, dtype)
     models = [copy.deepcopy(reference) for _ in RUNS]
     devices: Any = RANKS if device.type == "cpu" else [device] * RANKS
     runtimes = [
@@ -71,5 +74,5 @@ def _race(device: torch.device, width: int, routing: torch.Tensor, tokens: int) 
 
 if __name__ == "__main__":
     on_gpu = torch.cuda.is_available()
-    rows = measure(torch.device("cuda:0" if on_gpu else "cpu"), 4096 if on_gpu else 512, None)
+    rows = measure(torch.device("cuda:0" if on_gpu else "cpu"), None)
     print(tabulate(list(rows), ["measure", "result (range over quarters)"]))

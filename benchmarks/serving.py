@@ -56,7 +56,7 @@ def main() -> int:
     if leads and "watch" in args.only:
         show(overheads.watching(device, args.width))
     if leads and "decode" in args.only:
-        show(decode_time.measure(device, args.width, args.trace))
+        show(decode_time.measure(device, args.trace))
     if leads and "routing" in args.only and args.trace:
         show(real_routing.measure(args.trace, args.split))
     return 0
