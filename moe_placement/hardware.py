@@ -53,6 +53,7 @@ GPUS = {
 DEFAULT_GPU = "h200"
 
 _INNER_SIZES = ("moe_intermediate_size", "expert_ffn_hidden_size", "intermediate_size")
+_TOP_K = ("num_experts_per_tok", "experts_per_token", "moe_top_k", "moe_k")
 
 
 def count_parameters(field: Callable[[str], Any]) -> int:
@@ -61,6 +62,11 @@ def count_parameters(field: Callable[[str], Any]) -> int:
     inner = next((size for size in map(field, _INNER_SIZES) if size), None)
     inner = inner[0] if isinstance(inner, list) else inner
     return 3 * hidden * inner if isinstance(hidden, int) and isinstance(inner, int) else 0
+
+
+def read_top_k(field: Callable[[str], Any]) -> int | None:
+    """How many experts a token chooses."""
+    return next((n for n in map(field, _TOP_K) if type(n) is int and n > 0), None)
 
 
 def gpu_called(device_name: str) -> Gpu | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
-from moe_placement.formats.run_log import WindowRecord
+from moe_placement.formats.run_log import RunInfo, WindowRecord
 
 _PER_WINDOW = (
     "passes",
@@ -27,6 +27,8 @@ _PER_LAYER = (
     "paper_reconfiguration",
 )
 _RATIOS = ("imbalance", "unmoved_imbalance", "served_imbalance")
+# Redundant experts that save less than this share of the time are not worth their memory.
+_WORTHWHILE = 0.01
 
 
 class RunTotals:
@@ -71,9 +73,33 @@ class RunTotals:
         if self._engine:
             sums |= {f"engine_{name}": value for name, value in self._engine.items()}
             sums["engine_imbalance"] /= max(sums["tokens"], 1)
-            theirs = sums["engine_seconds"] + sums["engine_copy_seconds"]
+            theirs = _all_of(sums)
             ours = sums["placed_seconds"] + sums["modelled_copy_seconds"]
             sums["trial_saved_seconds"] = theirs - ours
         saved = sums["unmoved_seconds"] - sums["placed_seconds"]
         latest = {"slow_ranks": self._slow_ranks, "last_error": self._last_error}
         return sums | {"saved_seconds": saved} | latest
+
+
+def trial_advice(totals: dict[str, Any], run: RunInfo) -> str:
+    """What other settings would gain, ending in a space; or nothing, if that is not known."""
+    if not (theirs := totals.get("engine_compared_seconds")):
+        return ""
+    choosing, bare = totals["engine_choosing_seconds"], totals["engine_bare_seconds"]
+    advice = (
+        f"With MOE_PLACEMENT_CHOOSE_REPLICAS=1 it would have taken {choosing / theirs:.3f} of the "
+        f"engine's time, and with no redundant experts {bare / theirs:.3f}. "
+    )
+    if len(run["slots"][0]) * len(run["slots"][0][0]) == run["experts"]:
+        return "There are no redundant experts, and so no replicas to choose between. "
+    ours = (totals["placed_seconds"] + totals["modelled_copy_seconds"]) / _all_of(totals) * theirs
+    size = run.get("redundant_bytes")
+    memory = f"their {size / 1e9:.3g} GB on each rank" if size else "their memory"
+    if (saving := 1 - min(choosing, ours) / bare) < _WORTHWHILE:
+        return advice + f"On this traffic the redundant experts are not worth {memory}. "
+    setting = ", with that setting" if choosing < ours else ""
+    return advice + f"The redundant experts save {saving:.1%} for {memory}{setting}. "
+
+
+def _all_of(totals: dict[str, Any]) -> float:
+    return float(totals["engine_seconds"] + totals["engine_copy_seconds"])

@@ -15,10 +15,16 @@ from moe_placement._engines import (
     EngineBalancer,
     Layout,
     ModelFacts,
+    Release,
+    Steps,
     expert_parameters,
+    gpu_of,
     opted_in,
-    require_version,
+    sampled,
+    top_k,
 )
+from moe_placement_sglang import _interfaces
+from moe_placement_sglang._routing import Routing
 
 logger = logging.getLogger("sglang.moe_placement")
 
@@ -31,37 +37,43 @@ class Hooks:
         self._balancer, self._has_started = EngineBalancer(logger.name, "SGLang"), False
         self._facts = ModelFacts()
         self._get_model: Callable[[], Any] | None = None
+        self.routing, self.chooses = Routing(), self._balancer.settings.chooses
 
     def start_manager(self, original: Callable[..., Any], manager: Any, **arguments: Any) -> Any:
         """Around `EPLBManager.__init__`: start-up, on every rank."""
+        from sglang.srt.eplb.expert_location import get_global_expert_location_metadata
         from sglang.srt.runtime_context import get_exec, get_parallel
 
-        moe, parallel, config = get_exec().moe, get_parallel(), arguments["model_config"]
-        interval, room = (
-            moe.eplb_rebalance_num_iterations,
-            moe.expert_distribution_recorder_buffer_size,
-        )
-        passes = room if 0 < room < interval else interval
-        # With no all-to-all, every rank routes every token.
-        sharing = parallel.tp_size // parallel.moe_dp_size if moe.moe_a2a_backend == "none" else 1
-        self._facts = ModelFacts(
-            expert_parameters(config) * parallel.ep_size * parallel.moe_dp_size // parallel.tp_size,
-            interval_per_window=interval / passes,
-            passes=passes,
-            times_counted=sharing,
-            name=str(config.model_path),
-            stage_ranks=tuple(range(parallel.tp_size)),
-            world_size=dist.get_world_size(),
-        )
-        self._get_model = arguments["get_model"]
-        self._start()
-        if dist.get_rank() == 0:
-            for warning in _settings_that_defeat_us(moe):
-                logger.warning("moe_placement: %s", warning)
-            role = (
-                "on trial beside SGLang's policy" if self._balancer.settings.trial else "planning"
+        moe, metadata, warnings = get_exec().moe, get_global_expert_location_metadata(), []
+        try:
+            self._facts, self.routing.senders = _facts(
+                moe, get_parallel(), arguments["model_config"]
             )
-            logger.info("moe_placement is %s for %d ranks", role, parallel.ep_size)
+            warnings = _settings_that_defeat_us(moe, self.chooses)
+            self.chooses = self.chooses and moe.ep_dispatch_algorithm in ("static", "dynamic")
+        except AttributeError as error:
+            warnings = [f"it plans at rough prices, and chooses no replicas, because {error}"]
+            self.chooses = False
+        device, held = metadata.physical_to_logical_map.device, metadata.physical_to_logical_map_cpu
+        self._facts, self._get_model = (
+            self._facts._replace(gpu=gpu_of(device)),
+            arguments["get_model"],
+        )
+        self._start()
+        if self.chooses:
+            self._balancer.describe(len(held), int(held.max()) + 1, self._facts)
+            self.routing.chooser = self._balancer.new_chooser(
+                held.numpy(), metadata.ep_size, device
+            )
+        for warning in warnings:
+            self._balancer.warn_once(warning)
+        if dist.get_rank() == 0:
+            settings = self._balancer.settings
+            role = "on trial beside SGLang's policy" if settings.trial else "planning"
+            prices = self._facts.describe_prices(settings)
+            logger.info("moe_placement is %s for %d ranks, %s", role, metadata.ep_size, prices)
+            if self.routing.chooser is not None:
+                logger.info("moe_placement chooses the replicas for each batch")
         return original(manager, **arguments)
 
     def rebalance_experts(
@@ -86,7 +98,6 @@ class Hooks:
         self._start()  # a map from recorded counts is asked for before there is a manager
         ranks = num_physical_experts // num_local_physical_experts
         groups = num_groups if algorithm.name.endswith("hierarchical") else None
-        # The rows are a ring whose start is not given, so only their sum is meaningful.
         loads = tokens_per_expert.sum(0).cpu().double().numpy()
         metadata = get_global_expert_location_metadata()
         current = None if metadata is None else metadata.physical_to_logical_map_cpu.numpy()
@@ -99,8 +110,16 @@ class Hooks:
             Layout(num_physical_experts, ranks, num_nodes, groups),
             lambda: engines_own()[0].cpu().numpy(),
             tokens_per_expert.device,
+            self._steps(tokens_per_expert) if self._facts.passes else None,
         )
         return tuple(map(torch.from_numpy, (slots, *_slots_by_expert(slots, loads.shape[1]))))
+
+    def _steps(self, ring: torch.Tensor) -> Steps:
+        """`ring` [steps, layers, experts] has them in no known order, which does not matter."""
+        rows = torch.from_numpy(sampled(len(ring))).to(ring.device)
+        counts = ring[rows].cpu().long().numpy()
+        are_chosen = self._balancer.has_chosen(self.routing.chooser, counts.sum((0, 2)) > 0)
+        return Steps(counts, len(ring) / len(rows), self.routing.senders, are_chosen)
 
     def _start(self) -> None:
         if self._has_started or not dist.is_initialized():
@@ -108,7 +127,7 @@ class Hooks:
         from sglang.srt.runtime_context import get_exec
 
         self._has_started = True
-        if get_exec().moe.elastic_ep_backend is None:
+        if getattr(get_exec().moe, "elastic_ep_backend", None) is None:
             # The whole world, because that is what SGLang sums the counts over.
             self._balancer.join(list(range(dist.get_world_size())), None)
             self._balancer.require_everyone(_START_UP_SECONDS)
@@ -129,24 +148,53 @@ def install() -> None:
         return
     import sglang
 
-    require_version("SGLang", sglang.__version__, (0, 5, 23), (0, 5))
     # Warnings, because SGLang loads plugins before it sets up logging.
     if "--use-ray" in sys.argv:
         logger.warning("moe_placement is not active: with --use-ray, workers load no plugins")
         return
+    release = Release("SGLang", sglang.__version__, (0, 5, 23), (0, 5, 23))
+    if not release.allows("plan", _interfaces.FOR_PLANNING, logger):
+        return
     from sglang.srt.plugins.hook_registry import HookRegistry, HookType
 
     hooks = Hooks()
-    for target, hook in (
-        ("eplb_manager.EPLBManager.__init__", hooks.start_manager),
-        ("eplb_algorithms.rebalance_experts", hooks.rebalance_experts),
-    ):
-        HookRegistry.register(f"sglang.srt.eplb.{target}", hook, HookType.AROUND)
+    targets: dict[str, Callable[..., Any]] = {}
+    if hooks.chooses and release.allows("choose replicas", _interfaces.FOR_CHOOSING, logger):
+        targets = {
+            "layers.moe.topk._post_process_topk_ids": hooks.routing.post_process,
+            "eplb.expert_location_dispatch.topk_ids_logical_to_physical": hooks.routing.to_physical,
+            "eplb.expert_location.ExpertLocationMetadata.update": hooks.routing.update,
+        }
+    hooks.chooses = bool(targets)
+    targets["eplb.eplb_manager.EPLBManager.__init__"] = hooks.start_manager
+    targets["eplb.eplb_algorithms.rebalance_experts"] = hooks.rebalance_experts
+    for target, hook in targets.items():
+        HookRegistry.register(f"sglang.srt.{target}", hook, HookType.AROUND)
     logger.warning("moe_placement is active in this process; it takes effect with --enable-eplb")
 
 
-def _settings_that_defeat_us(moe: Any) -> list[str]:
+def _facts(moe: Any, parallel: Any, config: Any) -> tuple[ModelFacts, int]:
+    """With the number of ranks that each route their own part of a batch."""
+    interval, room = moe.eplb_rebalance_num_iterations, moe.expert_distribution_recorder_buffer_size
+    passes = room if 0 < room < interval else interval
+    is_shared = moe.moe_a2a_backend == "none"  # with no all-to-all, every rank routes every token
+    facts = ModelFacts(
+        expert_parameters(config) * parallel.ep_size * parallel.moe_dp_size // parallel.tp_size,
+        interval_per_window=interval / passes,
+        passes=passes,
+        times_counted=parallel.tp_size // parallel.moe_dp_size if is_shared else 1,
+        name=str(config.model_path),
+        stage_ranks=tuple(range(parallel.tp_size)),
+        world_size=dist.get_world_size(),
+        top_k=top_k(config),
+    )
+    return facts, 1 if is_shared else parallel.ep_size
+
+
+def _settings_that_defeat_us(moe: Any, chooses: bool = False) -> list[str]:
     concerns = {
+        f"with --ep-dispatch-algorithm {moe.ep_dispatch_algorithm}, SGLang's choice of replicas "
+        "stays": chooses and moe.ep_dispatch_algorithm not in ("static", "dynamic"),
         f"--ep-dispatch-algorithm {moe.ep_dispatch_algorithm} does not split an expert's tokens "
         "evenly over its replicas, as plans assume. Use --ep-dispatch-algorithm dynamic": (
             moe.ep_dispatch_algorithm == "static" and moe.ep_num_redundant_experts > 0

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import functools
 import os
 import re
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -14,12 +17,24 @@ import torch.distributed as dist
 from moe_placement._engines import (
     EngineBalancer,
     ModelFacts,
+    Release,
+    Steps,
     expert_parameters,
+    gpu_of,
     opted_in,
-    require_version,
+    sampled,
+    top_k,
 )
+from moe_placement._engines.balancer import START_UP_SECONDS
 from moe_placement._engines.settings import PREFIX
-from moe_placement_vllm._policy import ClassPolicy, InstancePolicy, logger
+from moe_placement_vllm import _interfaces, _routing
+from moe_placement_vllm._policy import (
+    ClassPolicy,
+    InstancePolicy,
+    logger,
+    take_steps,
+    waiting_steps,
+)
 
 _RAY_PREFIXES = "VLLM_RAY_EXTRA_ENV_VAR_PREFIXES_TO_COPY"
 
@@ -27,17 +42,20 @@ _RAY_PREFIXES = "VLLM_RAY_EXTRA_ENV_VAR_PREFIXES_TO_COPY"
 def install() -> None:
     if not opted_in():
         return
-    import vllm
+    has_instances = False
+    with contextlib.suppress(ImportError, AttributeError, KeyError):  # the check will name it
+        from vllm.distributed.eplb import policy
 
-    require_version("vLLM", vllm.__version__, (0, 32), (0, 35))
-    from vllm.distributed.eplb import async_worker, eplb_state, policy
-
-    if policy.EPLB_POLICIES["default"] in (ClassPolicy, InstancePolicy):
+        has_instances = hasattr(policy, "EplbStats")
+        if policy.EPLB_POLICIES["default"] in (ClassPolicy, InstancePolicy):
+            return
+    if not _release().allows("plan", _interfaces.for_planning(has_instances), logger):
         return
+    from vllm.distributed.eplb import async_worker, eplb_state
+
     ClassPolicy.balancer = EngineBalancer(logger.name, "vLLM")  # which checks the settings now
     ClassPolicy.engine_default = policy.EPLB_POLICIES["default"]
     # vLLM rejects new policy names, so ours takes the default's place.
-    has_instances = hasattr(policy, "EplbStats")
     policy.EPLB_POLICIES["default"] = InstancePolicy if has_instances else ClassPolicy
     _wrap(eplb_state.EplbState, "add_model", _add_model)
     _wrap(eplb_state.EplbState, "rearrange", _rearrange)
@@ -50,6 +68,27 @@ def install() -> None:
     prefixes = [each for each in os.environ.get(_RAY_PREFIXES, "").split(",") if each]
     os.environ[_RAY_PREFIXES] = ",".join(dict.fromkeys([*prefixes, PREFIX]))
     logger.info("moe_placement is active in this process; it takes effect with --enable-eplb")
+
+
+def _release() -> Release:
+    import vllm
+
+    return Release("vLLM", vllm.__version__, (0, 32), (0, 35))
+
+
+@functools.cache
+def _install_choosing() -> bool:
+    """Only in workers, because the routers' module is slow to import."""
+    from vllm.distributed.eplb import eplb_state, policy
+
+    has_instances = hasattr(policy, "EplbStats")
+    if not _release().allows("choose replicas", _interfaces.for_choosing(has_instances), logger):
+        return False
+    from vllm.model_executor.layers.fused_moe.router.base_router import BaseRouter
+
+    _wrap(BaseRouter, "_apply_eplb_mapping", _routing.map_with_choice)
+    _wrap(eplb_state.EplbModelState if has_instances else eplb_state, "_commit_eplb_maps", _commit)
+    return True
 
 
 def _wrap(owner: Any, name: str, hook: Callable[..., Any]) -> None:
@@ -78,14 +117,32 @@ def _add_model(
     if balancer is None:
         logger.warning("moe_placement is unused, because --eplb-config names another policy")
         return result
-    facts, group = _facts(model, model_config, parallel), eplb_state.get_eplb_group()
-    if not parallel.enable_elastic_ep:
+    facts, group = ModelFacts(), eplb_state.get_eplb_group()
+    try:
+        facts = _facts(model, model_config, parallel)
+    except (AttributeError, LookupError, TypeError) as error:
+        logger.warning("moe_placement plans at rough prices: it cannot read the model (%r)", error)
+    facts = facts._replace(top_k=top_k(model_config), gpu=gpu_of(state.device))
+    if not getattr(parallel, "enable_elastic_ep", False):
         facts = facts._replace(stage_ranks=tuple(group.ranks), world_size=dist.get_world_size())
-    balancer.describe(model.num_moe_layers, model.num_logical_experts, facts)
-    if len(state.model_states) > 1:  # a draft model
-        return result
+    model_state = list(state.model_states.values())[-1]
+    held = model_state.physical_to_logical_map.cpu().numpy()
+    balancer.describe(len(held), int(held.max()) + 1, facts)
+    if len(state.model_states) == 1:  # else it is a draft model
+        _start(balancer, parallel, group, facts)
+    if balancer.settings.chooses and _install_choosing():
+        chooser = balancer.new_chooser(held, len(group.ranks), state.device)
+        if chooser is not None:
+            _routing.hook_routers(chooser, model_state, parallel)
+            if group.rank_in_group == 0:
+                logger.info("moe_placement chooses the replicas for each batch")
+    return result
 
-    if parallel.enable_elastic_ep or getattr(parallel, "enable_fault_tolerance", False):
+
+def _start(balancer: EngineBalancer, parallel: Any, group: Any, facts: ModelFacts) -> None:
+    if any(
+        getattr(parallel, f"enable_{name}", False) for name in ("elastic_ep", "fault_tolerance")
+    ):
         balancer.plan_alone(writes=group.rank_in_group == 0)
         logger.warning(
             "with --enable-elastic-ep or --enable-fault-tolerance, each rank runs moe_placement "
@@ -96,8 +153,8 @@ def _add_model(
     balancer.prepare()
     if group.rank_in_group == 0:
         role = "on trial beside vLLM's policy" if balancer.settings.trial else "planning"
-        logger.info("moe_placement is %s for %d ranks", role, len(group.ranks))
-    return result
+        prices = facts.describe_prices(balancer.settings)
+        logger.info("moe_placement is %s for %d ranks, %s", role, len(group.ranks), prices)
 
 
 def _facts(model: Any, model_config: Any, parallel: Any) -> ModelFacts:
@@ -117,13 +174,48 @@ def _facts(model: Any, model_config: Any, parallel: Any) -> ModelFacts:
     )
 
 
-def _rearrange(original: Callable[..., Any], state: Any, *args: Any, **kwargs: Any) -> Any:
+def _rearrange(
+    original: Callable[..., Any], state: Any, is_profile: bool = False, *args: Any, **kwargs: Any
+) -> Any:
     """Empty the window once it has been read, so that no step is taken for new evidence twice."""
-    result = original(state, *args, **kwargs)
-    if hasattr(state.policy, "balancer"):
+    if (balancer := getattr(state.policy, "balancer", None)) is None:
+        return original(state, is_profile, *args, **kwargs)
+    waiting_steps.clear()
+    if balancer.ranks is not None and not is_profile:
+        balancer.require_everyone(START_UP_SECONDS)  # a rank without us would not add its steps
         for model_state in state.model_states.values():
-            model_state.expert_load_window.zero_()
+            steps = _steps_of(state, model_state)
+            waiting_steps.setdefault(steps.counts.shape[1:], []).append(steps)
+    result = original(state, is_profile, *args, **kwargs)
+    for model_state in state.model_states.values():
+        model_state.expert_load_window.zero_()
     return result
+
+
+def _steps_of(state: Any, model_state: Any) -> Steps:
+    """Every rank calls this. The window is a ring, so steps are matched from the latest back."""
+    window, held = model_state.expert_load_window, model_state.physical_to_logical_map
+    parallel, experts = state.parallel_config, int(held.max()) + 1
+    recorded = min(len(window), parallel.eplb_config.step_interval)
+    rows = (state.expert_load_window_step - 1 - sampled(recorded)) % len(window)
+    by_slot = window[torch.from_numpy(rows).to(window.device)]
+    counts = by_slot.new_zeros((len(rows), len(held), experts))
+    counts.scatter_add_(2, held.long().expand_as(by_slot), by_slot)
+    summed = state._allreduce_list([counts.flatten(0, 1)])[0].view_as(counts).cpu().long().numpy()
+    chooser, balancer = _routing.choosers.get(id(model_state)), state.policy.balancer
+    senders = _routing.senders(next(iter(model_state.model.moe_layers)), parallel)
+    return Steps(
+        summed, recorded / len(rows), senders, balancer.has_chosen(chooser, summed.any((0, 2)))
+    )
+
+
+def _commit(
+    original: Callable[..., Any], model_state: Any, new_physical_to_logical_map: torch.Tensor
+) -> Any:
+    if chooser := _routing.choosers.get(id(model_state)):
+        held = new_physical_to_logical_map.cpu().numpy()
+        chooser.follow(range(len(held)), held)
+    return original(model_state, new_physical_to_logical_map)
 
 
 def _commit_layer(
@@ -144,6 +236,8 @@ def _commit_layer(
     if new.shape == old.shape:
         a_slot_of_the_same_expert = (old[:, None] == new).int().argmax(1)
         window.copy_(torch.zeros_like(window).index_add_(1, a_slot_of_the_same_expert, window))
+    if chooser := _routing.choosers.get(id(model_state)):
+        chooser.follow([layer], new_physical_to_logical_map.cpu().numpy()[None])
     return original(model_state, new_physical_to_logical_map, layer)
 
 
@@ -155,9 +249,14 @@ def _plan_in_a_process(
     if state.policy_process is None or balancer is None or balancer.ranks is None:
         return original(model_state, state, current, stream)
     balancer.require_everyone(0)
+    stats = model_state.eplb_stats
+    fields = {field.name: getattr(stats, field.name) for field in dataclasses.fields(stats)}
     try:
+        steps = take_steps(stats.global_expert_load_window)
+        model_state.eplb_stats = SimpleNamespace(**fields, steps=steps)
         answer = original(model_state, state, current, stream)
     except Exception:
         logger.exception("the planning process failed; serving goes on with the map as it is")
         answer = current
+    model_state.eplb_stats = stats
     return torch.from_numpy(balancer.ranks.share(answer.numpy(), "cpu"))

@@ -8,10 +8,19 @@ from typing import Any
 
 import torch
 
-from moe_placement._engines import EngineBalancer, Layout
+from moe_placement._engines import EngineBalancer, Layout, Steps
 
 # Under vLLM's name, because that is the only logger that it sets up.
 logger = logging.getLogger("vllm.moe_placement")
+
+# A policy is given only a window's total. Its steps wait here, by the total's shape, in the order
+# in which vLLM asks about its models.
+waiting_steps: dict[tuple[int, ...], list[Steps]] = {}
+
+
+def take_steps(loads: torch.Tensor) -> Steps | None:
+    waiting = waiting_steps.get(tuple(loads.shape))
+    return waiting.pop(0) if waiting else None
 
 
 class ClassPolicy:
@@ -37,6 +46,7 @@ class ClassPolicy:
             old,
             Layout(num_replicas, num_ranks, num_nodes, num_groups),
             lambda: cls.engine_default.rebalance_experts(weight, *sizes, old),
+            take_steps(weight),
         )
 
 
@@ -56,7 +66,10 @@ class InstancePolicy:
 
         layout = Layout(stats.num_replicas, stats.num_gpus, stats.num_nodes, stats.num_groups)
         loads = stats.global_expert_load_window
-        return _answer(self.balancer, loads, old_global_expert_indices, layout, engines_own)
+        steps = getattr(stats, "steps", None) or take_steps(
+            loads
+        )  # a planning process is sent them
+        return _answer(self.balancer, loads, old_global_expert_indices, layout, engines_own, steps)
 
 
 def _answer(
@@ -65,7 +78,9 @@ def _answer(
     current: torch.Tensor | None,
     layout: Layout,
     engines_own: Callable[[], torch.Tensor],
+    steps: Steps | None,
 ) -> torch.Tensor:
     held = None if current is None else current.cpu().numpy()
     counts = loads.cpu().double().numpy()
-    return torch.from_numpy(balancer.answer(counts, held, layout, lambda: engines_own().numpy()))
+    answer = balancer.answer(counts, held, layout, lambda: engines_own().numpy(), steps=steps)
+    return torch.from_numpy(answer)

@@ -1,18 +1,25 @@
 """What the vLLM and SGLang plugins share.
 
 An engine imports its plugins in every process, at a time when Numba's compiler can crash it. So
-nothing here imports the planner until a rank is about to plan.
+nothing here imports that until a rank is about to plan, or to choose replicas.
 """
 
 from moe_placement._engines.balancer import EngineBalancer
-from moe_placement._engines.facts import Layout, ModelFacts, expert_parameters
-from moe_placement._engines.settings import opted_in, require_version
+from moe_placement._engines.facts import Layout, ModelFacts, expert_parameters, gpu_of, top_k
+from moe_placement._engines.interfaces import Interface, Release
+from moe_placement._engines.settings import opted_in
+from moe_placement._engines.steps import Steps, sampled
 
 __all__ = [
     "EngineBalancer",
+    "Interface",
     "Layout",
     "ModelFacts",
+    "Release",
+    "Steps",
     "expert_parameters",
+    "gpu_of",
     "opted_in",
-    "require_version",
+    "sampled",
+    "top_k",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 import threading
 from collections.abc import Callable
@@ -11,11 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from moe_placement._engines.facts import Layout, ModelFacts
+from moe_placement._engines.facts import Layout, ModelFacts, Shape
 from moe_placement._engines.ranks import EngineRanks
 from moe_placement._engines.settings import EngineSettings
+from moe_placement._engines.steps import Steps
 
 if TYPE_CHECKING:
+    from moe_placement._engines.choosing import ReplicaChooser
     from moe_placement._engines.planning import Model, Models
     from moe_placement._engines.records import EngineRecords
     from moe_placement.placement import Placement
@@ -23,6 +26,8 @@ if TYPE_CHECKING:
 # A copy of the balancer loads the compiled planner from disk as it is unpickled. Should it have to
 # compile instead, a call waits this many seconds and then leaves the map as it is.
 _LOADING_PATIENCE = 10.0
+# How long a rank waits for the others to show that they have the plugin. They may still be loading.
+START_UP_SECONDS = 600.0
 
 
 class EngineBalancer:
@@ -39,8 +44,8 @@ class EngineBalancer:
         self._file_suffix = ""
         self._facts: dict[tuple[int, int], ModelFacts] = {}
         self._models: Models | None = None
-        self._records: dict[int, EngineRecords] = {}  # by the model's number of layers
-        self._layout: Layout | None = None
+        self._records: dict[Shape, tuple[Layout, str, EngineRecords]] = {}  # with a file suffix
+        self._said: set[str] = set()
         self._loading: threading.Thread | None = None
         self._is_prepared = self._may_skip = False
 
@@ -72,6 +77,45 @@ class EngineBalancer:
         if self.ranks is not None:
             self.ranks.require_everyone(patience)
 
+    def warn_once(self, message: str) -> None:
+        if self._writes and message not in self._said:
+            self._said.add(message)
+            self._logger.warning("moe_placement: %s", message)
+
+    def new_chooser(
+        self, held: np.ndarray, ranks: int, device: torch.device
+    ) -> ReplicaChooser | None:
+        """For a described model whose map is `held` [layers, slots], if it is to choose replicas.
+
+        Every rank calls this at start-up. Unlike a failed plan, a failure here stops the server:
+        a rank that chose differently from the others would give wrong answers.
+        """
+        if not self.settings.chooses:
+            return None
+        if self.ranks is None:
+            self.warn_once("with ranks that come and go, the engine's choice of replicas stays")
+            return None
+        if (experts := int(held.max()) + 1) == held.shape[1]:
+            self.warn_once("there are no redundant experts, and so no replicas to choose between")
+            return None
+        from moe_placement._engines.choosing import ReplicaChooser
+
+        self.require_everyone(START_UP_SECONDS)
+        prices = self._facts.get((len(held), experts), ModelFacts()).batch_prices(self.settings)
+        return ReplicaChooser(held, ranks, prices, device)
+
+    def has_chosen(self, chooser: ReplicaChooser | None, is_routed: np.ndarray) -> bool:
+        """Whether `chooser` is in force in most of the layers that `is_routed` [layers] marks."""
+        if chooser is None:
+            return False
+        missed = int((is_routed & ~np.array(chooser.has_chosen)).sum())
+        if missed:
+            self.warn_once(
+                f"{missed} of {is_routed.sum()} MoE layers are routed by a path that cannot be "
+                "hooked, so the engine's choice of replicas stays there"
+            )
+        return bool(2 * missed < is_routed.sum())
+
     def answer(
         self,
         loads: np.ndarray,
@@ -79,6 +123,7 @@ class EngineBalancer:
         layout: Layout,
         engines_own: Callable[[], np.ndarray],
         device: torch.device | str = "cpu",
+        steps: Steps | None = None,
     ) -> np.ndarray:
         """The map [layers, slots] that all ranks will act on. Every rank calls this.
 
@@ -93,12 +138,12 @@ class EngineBalancer:
         if self.settings.trial:
             theirs = engines_own()
             if self._writes and current is not None:
-                self._surviving(lambda: self._try_beside(loads, current, theirs, layout))
+                self._surviving(lambda: self._try_beside(loads, current, theirs, layout, steps))
             return theirs
 
         slots = None
         if self._plans and self._has_loaded():
-            slots = self._surviving(lambda: self.rebalance(loads, current, layout))
+            slots = self._surviving(lambda: self.rebalance(loads, current, layout, steps))
         if slots is None:  # a map that is missing or being resized cannot stay as it is
             slots = (
                 current.copy()
@@ -108,7 +153,11 @@ class EngineBalancer:
         return slots if self.ranks is None else self.ranks.share(slots, device)
 
     def rebalance(
-        self, loads: np.ndarray, current: np.ndarray | None, layout: Layout
+        self,
+        loads: np.ndarray,
+        current: np.ndarray | None,
+        layout: Layout,
+        steps: Steps | None = None,
     ) -> np.ndarray:
         """Our next map [layers, slots] for `loads` [layers, experts].
 
@@ -123,16 +172,23 @@ class EngineBalancer:
         model, start = self._find(current, loads.shape[1], layout)
         model.controller.placement = start
         if loads.any():  # start-up calls pass none
-            self._step(model, loads, current, layout)
+            self._step(model, loads, current, layout, steps)
             copies = model.controller.placement.copies_from(start).sum()
             self._logger.info("moe_placement copies %d of %d slots", copies, start.slots.size)
         model.note(model.asked, model.controller.placement.slots.reshape(len(loads), -1))
         return model.answered.copy()
 
     def _try_beside(
-        self, loads: np.ndarray, current: np.ndarray, theirs: np.ndarray, layout: Layout
+        self,
+        loads: np.ndarray,
+        current: np.ndarray,
+        theirs: np.ndarray,
+        layout: Layout,
+        steps: Steps | None,
     ) -> None:
         """Go on from the placement that we would have had, while the engine moves to `theirs`."""
+        from moe_placement.run_totals import trial_advice
+
         if not self._has_loaded():
             return
         layout = self._facts_of(loads).within_stage(layout)
@@ -140,52 +196,76 @@ class EngineBalancer:
         model.note(model.asked, theirs)
         if not loads.any() or not layout.is_filled_by(current):
             return
-        self._step(model, loads, current, layout)
-        totals = self._records[len(loads)].totals()
+        self._step(model, loads, current, layout, steps)
+        records = self._records[layout.shape_of(*loads.shape)][2]
+        totals = records.totals()
         self._logger.info(
             "moe_placement trial, so far: it would have made %d copies for an imbalance of %.3f, "
-            "where %s made %d for %.3f. That would have saved %.3g s (modelled)",
+            "where %s made %d for %.3f. That would have saved %.3g s (modelled). %s",
             *(totals[name] for name in ("copies", "imbalance")),
             self._engine,
             *(
                 totals[name]
                 for name in ("engine_copies", "engine_imbalance", "trial_saved_seconds")
             ),
+            trial_advice(totals, records.run).strip(),
         )
 
     def _find(self, current: np.ndarray, experts: int, layout: Layout) -> tuple[Model, Placement]:
         from moe_placement._engines.planning import Models
 
-        if layout != self._layout:  # a log is of one layout, so a resize begins another
-            for records in self._records.values():
-                records.close()
-            self._layout, self._records = layout, {}
         self._models = self._models or Models(self.settings.max_copies)
         return self._models.find(current, experts, layout)
 
-    def _step(self, model: Model, loads: np.ndarray, current: np.ndarray, layout: Layout) -> None:
-        facts = self._facts_of(loads)
-        loads, controller = loads / facts.times_counted, model.controller
-        controller.cost = facts.cost(self.settings, loads, layout.ranks)
-        if self._writes and (self.settings.log or self.settings.trace or self.settings.trial):
-            records = self._records.get(len(loads)) or self._open_records(
-                controller.placement, facts
-            )
-            records.add(loads, controller.placement, current, controller.cost)
-        controller.step(loads, passes=max(facts.passes, 1))
+    def _step(
+        self,
+        model: Model,
+        loads: np.ndarray,
+        current: np.ndarray,
+        layout: Layout,
+        steps: Steps | None,
+    ) -> None:
+        from moe_placement._engines.pricing import EngineWindow
 
-    def _open_records(self, first: Placement, facts: ModelFacts) -> EngineRecords:
+        facts, settings, controller = self._facts_of(loads), self.settings, model.controller
+        loads = loads / facts.times_counted
+        if steps is not None:
+            counts = steps.counts[steps.counts.any((1, 2))] // facts.times_counted
+            steps = steps._replace(counts=counts) if counts.any() else None
+        passes = max(facts.passes, 1)
+        window = EngineWindow(loads, passes, steps, facts.top_k, facts.batch_prices(settings))
+        cost_for = functools.partial(facts.cost, settings, loads, layout.ranks)
+        controller.cost = cost_for(layout.slots // layout.ranks)
+        if self._writes and (settings.log or settings.trace or settings.trial):
+            records = self._records_for(controller.placement, layout, facts)
+            records.add(window, controller, current, cost_for)
+        controller.take(window)
+
+    def _records_for(self, first: Placement, layout: Layout, facts: ModelFacts) -> EngineRecords:
         from moe_placement._engines.records import EngineRecords
+        from moe_placement._engines.trial import Alternatives
 
-        is_draft = any(layers > first.num_layers for layers, _ in self._facts)
-        suffix = self._file_suffix + ".draft" * is_draft
+        shape, settings = layout.shape_of(first.num_layers, first.num_experts), self.settings
+        if known := self._records.get(shape):
+            if known[0] == layout:
+                return known[2]
+            known[2].close()  # a log is of one layout, so a resize begins another
+        suffix = known[1] if known else self._unused_suffix(shape)
         log, trace = (
-            path and str(Path(path).with_stem(Path(path).stem + suffix))
-            for path in (self.settings.log, self.settings.trace)
+            path and str(Path(path).with_stem(Path(path).stem + self._file_suffix + suffix))
+            for path in (settings.log, settings.trace)
         )
-        records = EngineRecords(self._engine, facts, first, log, trace, self.settings.trial)
-        self._records[first.num_layers] = records
+        alternatives = Alternatives(first, layout, settings.max_copies) if settings.trial else None
+        records = EngineRecords(self._engine, facts, first, log, trace, alternatives)
+        self._records[shape] = layout, suffix, records
         return records
+
+    def _unused_suffix(self, shape: Shape) -> str:
+        """The largest model is the target, and the others are its drafts."""
+        used = [suffix for _, suffix, _ in self._records.values()]
+        first = any(sizes > shape[:2] for sizes in self._facts)
+        suffixes = ["", ".draft", *(f".draft{n + 2}" for n in range(len(used)))][first:]
+        return next(suffix for suffix in suffixes if suffix not in used)
 
     def _facts_of(self, loads: np.ndarray) -> ModelFacts:
         return self._facts.get((len(loads), loads.shape[1]), ModelFacts())
@@ -195,7 +275,7 @@ class EngineBalancer:
             return work()
         except Exception as error:
             self._logger.exception("moe_placement failed; serving goes on without its plan")
-            for records in self._records.values():
+            for _, _, records in self._records.values():
                 records.note_error(f"the policy failed ({type(error).__name__}: {error})")
             return None
 

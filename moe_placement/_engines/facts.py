@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from moe_placement import hardware
 from moe_placement._engines.settings import EngineSettings
@@ -14,11 +15,18 @@ from moe_placement.cost import CostModel
 _SHARE_OF_INTERVAL = 0.01
 
 
+Shape = tuple[int, int, int]  # layers, experts, and slots on a rank
+
+
 class Layout(NamedTuple):
     slots: int  # in a layer, over all ranks
     ranks: int
     nodes: int
     groups: int | None  # to be kept inside nodes
+
+    def shape_of(self, layers: int, experts: int) -> Shape:
+        """What tells a draft model from its target. A resize changes none of it."""
+        return layers, experts, self.slots // self.ranks
 
     def fits(self, experts: int) -> bool:
         """Whether the slots can be filled without putting an expert twice on a rank."""
@@ -41,6 +49,8 @@ class ModelFacts(NamedTuple):
     # The global ranks that hold these experts, and how many ranks all pipeline stages have.
     stage_ranks: tuple[int, ...] = ()
     world_size: int = 0
+    top_k: int = 0  # 0 if unknown
+    gpu: hardware.Gpu | None = None  # if it is one of the named ones
 
     def within_stage(self, layout: Layout) -> Layout:
         """Engines count the nodes of all pipeline stages, but experts move inside one."""
@@ -49,19 +59,23 @@ class ModelFacts(NamedTuple):
         nodes = {rank * layout.nodes // self.world_size for rank in self.stage_ranks}
         return layout._replace(nodes=len(nodes))
 
-    def cost(self, settings: EngineSettings, loads: np.ndarray, ranks: int) -> CostModel:
+    def cost(
+        self, settings: EngineSettings, loads: np.ndarray, ranks: int, slots_per_rank: int = 0
+    ) -> CostModel:
         """Prices from the settings, else from the experts' size, else from the interval."""
-        per_token, read = settings.seconds_per_token, 0.0
-        if self.expert_parameters:
-            size = hardware.ExpertSize(self.expert_parameters, self.expert_bytes)
-            usual = hardware.GPUS[hardware.DEFAULT_GPU].cost(size, 0)
-            per_token, read = per_token or usual.seconds_per_token, usual.seconds_per_replica
+        per_token, read, per_call = settings.seconds_per_token, 0.0, 0.0
+        if parameters := self.expert_parameters:
+            size = hardware.ExpertSize(parameters, self.expert_bytes or 2 * parameters)
+            usual = (self.gpu or hardware.GPUS[hardware.DEFAULT_GPU]).cost(size, slots_per_rank)
+            read, per_call = usual.seconds_per_replica, 0 if per_token else usual.seconds_per_call
+            per_token = per_token or usual.seconds_per_token
         per_replica = settings.seconds_per_replica
         if per_replica is None:
             per_replica = read if self.passes else 0.0
         # Each counted token and pass stands for this many.
         per_token = (per_token or 1e-6) * self.interval_per_window
         per_replica *= self.interval_per_window
+        per_call *= self.interval_per_window
         if self.expert_bytes:
             near = hardware.seconds_per_copy(self.expert_bytes, hardware.NODE_LINK_BYTES)
             far = hardware.seconds_per_copy(self.expert_bytes, hardware.NETWORK_BYTES)
@@ -70,7 +84,28 @@ class ModelFacts(NamedTuple):
         near = settings.seconds_per_copy or near
         far = max(near, settings.seconds_per_cross_node_copy or settings.seconds_per_copy or far)
         return CostModel(
-            per_token, near, seconds_per_replica=per_replica, seconds_per_cross_node_copy=far
+            per_token,
+            near,
+            seconds_per_replica=per_replica,
+            seconds_per_call=per_call,
+            seconds_per_cross_node_copy=far,
+            overlap=1,
+            parallel_copies=True,
+        )
+
+    def batch_prices(self, settings: EngineSettings) -> CostModel:
+        """Those that say which batches are bound by reading.
+
+        Ranks must agree on that, so these ignore the kind of GPU. The named ones differ little.
+        """
+        return self._replace(gpu=None).cost(settings, np.ones((1, 1)), 1)
+
+    def describe_prices(self, settings: EngineSettings) -> str:
+        if settings.seconds_per_token:
+            return "at the given prices"
+        usual = hardware.GPUS[hardware.DEFAULT_GPU]
+        return (
+            f"at the prices of {'the ' + self.gpu.name if self.gpu else 'an assumed ' + usual.name}"
         )
 
 
@@ -78,3 +113,14 @@ def expert_parameters(model_config: Any) -> int:
     """From the config of either engine, or 0. Tensors cannot tell, since weights may be packed."""
     config = getattr(model_config, "hf_text_config", None)
     return hardware.count_parameters(lambda name: getattr(config, name, None))
+
+
+def top_k(model_config: Any) -> int:
+    """From the config of either engine, or 0."""
+    config = getattr(model_config, "hf_text_config", None)
+    return hardware.read_top_k(lambda name: getattr(config, name, None)) or 0
+
+
+def gpu_of(device: torch.device) -> hardware.Gpu | None:
+    is_gpu = device.type == "cuda"
+    return hardware.gpu_called(torch.cuda.get_device_name(device)) if is_gpu else None

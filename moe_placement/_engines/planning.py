@@ -6,19 +6,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from moe_placement._engines.facts import Layout
+from moe_placement._engines.facts import Layout, Shape
+from moe_placement._engines.pricing import EngineWindow
+from moe_placement.batch_mix import BatchMix
 from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
 from moe_placement.policies.packing import EMPTY, repaired
+from moe_placement.splitting import compile_splitting
 
 _MODELS_OF_ONE_SHAPE = 4
 _STEPS_BEFORE_LOADING = 8
 
 
+class EngineController(Controller):
+    """It also learns from a window's single steps, where the engine gives them."""
+
+    ranks_per_node: int | None = None
+    _mix: BatchMix | None = None
+
+    def take(self, window: EngineWindow) -> None:
+        self._mix = window.mix(self.placement.slots, self.cost)
+        self.step(window.loads, passes=window.passes)
+
+    def _plan(self, counts: np.ndarray, passes: int, mix: BatchMix | None = None) -> Placement:
+        return super()._plan(counts, passes, self._mix)
+
+
 @dataclass(eq=False)
 class Model:
-    controller: Controller
+    controller: EngineController
     asked: np.ndarray  # the map that it last came with, [layers, slots]
     answered: np.ndarray
     has_moved: bool = False
@@ -42,7 +59,7 @@ class Models:
 
     def __init__(self, max_copies: int | None) -> None:
         self._max_copies = max_copies
-        self._by_shape: dict[tuple[int, int], tuple[Layout, list[Model]]] = {}
+        self._by_shape: dict[Shape, tuple[Layout, list[Model]]] = {}
 
     def find(self, current: np.ndarray, experts: int, layout: Layout) -> tuple[Model, Placement]:
         """The model whose map is `current` [layers, slots], and the nearest valid placement.
@@ -54,13 +71,14 @@ class Models:
         start = repaired(slots.reshape(len(slots), layout.ranks, -1), experts)
 
         # Ranks that join on a resize have no history, so the others must forget theirs.
-        known_layout, models = self._by_shape.get((len(slots), experts), (None, []))
+        shape = layout.shape_of(len(slots), experts)
+        known_layout, models = self._by_shape.get(shape, (None, []))
         if not layout.is_filled_by(current) or known_layout != layout:
             models = []
         model = next((each for each in models if each.could_hold(slots)), None)
-        model = model or Model(_controller(start, layout, self._max_copies), slots, slots)
+        model = model or Model(new_controller(start, layout, self._max_copies), slots, slots)
         others = [each for each in models if each is not model]
-        self._by_shape[len(slots), experts] = layout, [model, *others][:_MODELS_OF_ONE_SHAPE]
+        self._by_shape[shape] = layout, [model, *others][:_MODELS_OF_ONE_SHAPE]
         model.note(slots, slots)
         return model, start
 
@@ -71,7 +89,7 @@ def map_before_loading(loads: np.ndarray, layout: Layout) -> np.ndarray:
     rows = []
     for row in loads:  # one at a time, so that no layer waits for its turn to be repacked
         start = Placement.contiguous(1, experts, layout.ranks, layout.slots - experts)
-        controller = _controller(start, layout, None)
+        controller = new_controller(start, layout, None)
         controller.cost = CostModel(1, 1e-4 * max(row.sum(), 1) / layout.ranks)
         for _ in range(_STEPS_BEFORE_LOADING):
             controller.step(row[None])
@@ -81,16 +99,19 @@ def map_before_loading(loads: np.ndarray, layout: Layout) -> np.ndarray:
 
 def compile_planner() -> None:
     Controller(Placement([[[0]]]), CostModel(1, 1))
+    compile_splitting()
 
 
-def _controller(start: Placement, layout: Layout, max_copies: int | None) -> Controller:
+def new_controller(start: Placement, layout: Layout, max_copies: int | None) -> EngineController:
     nodes = layout.nodes if layout.ranks % layout.nodes == 0 else 1
     groups, experts = layout.groups or 1, start.num_experts
     confine = groups % nodes == experts % groups == 0 and start.slots_per_rank <= experts // nodes
-    return Controller(
+    controller = EngineController(
         start,
         CostModel(1, 1),
         ranks_per_node=layout.ranks // nodes,
         expert_groups=groups if confine else None,
         max_copies_per_step=max_copies,
     )
+    controller.ranks_per_node = layout.ranks // nodes
+    return controller

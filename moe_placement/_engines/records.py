@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from moe_placement._engines.facts import ModelFacts
-from moe_placement.cost import CostModel, move_seconds, seconds_of_slots
+from moe_placement._engines.planning import EngineController
+from moe_placement._engines.pricing import EngineWindow
+from moe_placement._engines.trial import Alternatives
+from moe_placement.cost import CostModel, Links, move_seconds
 from moe_placement.formats.run_log import EngineFigures, RunInfo
 from moe_placement.placement import Placement, held_in
 from moe_placement.records.load_window import LoadWindow
@@ -22,8 +27,9 @@ class EngineRecords:
         first: Placement,
         log: str | None,
         trace: str | None,
-        is_trial: bool,
+        alternatives: Alternatives | None,
     ) -> None:
+        """Only a trial has `alternatives`."""
         layer_ids = list(facts.layer_ids or range(first.num_layers))
         run: RunInfo = {
             "policy": "guarded",
@@ -35,34 +41,44 @@ class EngineRecords:
             "slots": first.slots.tolist(),
             "model": facts.name,
         }
-        self._facts, self._is_trial, self._first = facts, is_trial, first
+        if alternatives:
+            run["redundant_bytes"] = alternatives.spare_slots_per_rank * facts.expert_bytes
+        self.run, self._facts, self._alternatives, self._first = run, facts, alternatives, first
         self._window = LoadWindow(first, CostModel(1, 1))
         self._recorder = Recorder(run, log, trace, None, expects_silence=True)
         self._engine_slots: np.ndarray | None = None
 
     def add(
-        self, loads: np.ndarray, served_on: Placement, engine_map: np.ndarray, cost: CostModel
+        self,
+        served: EngineWindow,
+        controller: EngineController,
+        engine_map: np.ndarray,
+        cost_for: Callable[[int], CostModel],
     ) -> None:
-        """Add `loads` [layers, experts], and the copies that led to the placement under them.
+        """Add a window on the `controller`'s placement, and the copies that led to that.
 
-        In a trial that is the one we would have had, and `engine_map` [layers, slots] served.
+        In a trial it is the placement that we would have had, and `engine_map` [layers, slots]
+        served. `cost_for` gives the prices for a number of slots on a rank.
         """
-        window, counts = self._window, np.rint(loads).astype(np.int64)
-        window.cost = cost
-        copies = served_on.copies_from(window.placement)
-        total = int(copies.sum())
-        copied_bytes = total * self._facts.expert_bytes
-        seconds = move_seconds(cost, window.placement.slots, served_on.slots)
-        window.add_move(served_on, copies, copied_bytes, seconds, seconds, False)
-        window.add_pass("modelled", max(self._facts.passes, 1))
-        window.add_counts(counts, counts, served_on)
-        both = (served_on, self._first)
-        window.add_seconds(*(cost.rank_seconds(x, counts, window.passes).max(1) for x in both))
+        window, counts = self._window, np.rint(served.loads).astype(np.int64)
+        held, node = controller.placement, controller.ranks_per_node
+        window.cost = cost = controller.cost
+        copies = held.copies_from(window.placement)
+        copied_bytes = int(copies.sum()) * self._facts.expert_bytes
+        seconds = move_seconds(cost, window.placement.slots, held.slots, node)
+        window.add_move(held, copies, copied_bytes, seconds, seconds, False)
+        window.add_pass("modelled", served.passes)
+        window.add_counts(counts, counts, held)
+        window.add_seconds(*(served.seconds(each.slots, cost) for each in (held, self._first)))
         record = window.record(self._recorder.errors.take())
-        if self._is_trial:
-            record["engine"] = self._engine_figures(counts, engine_map, cost)
+        if self._alternatives:
+            record["engine"] = figures = self._engine_figures(served, engine_map, cost, node)
+            if served.steps:
+                both = self._alternatives.seconds(served, cost_for)
+                figures["choosing_seconds"], figures["bare_seconds"] = both
+                figures["compared_seconds"] = figures["seconds"] + figures["copy_seconds"]
         self._recorder.add(record)
-        self._recorder.write(record, counts, served_on, last=False)
+        self._recorder.write(record, counts, held, last=False)
         window.next_window()
 
     def totals(self) -> dict[str, float]:
@@ -75,7 +91,7 @@ class EngineRecords:
         self._recorder.close()
 
     def _engine_figures(
-        self, loads: np.ndarray, engine_map: np.ndarray, cost: CostModel
+        self, served: EngineWindow, engine_map: np.ndarray, cost: CostModel, node: int | None
     ) -> EngineFigures:
         """From the map as it is, since an engine may put an expert twice on a rank."""
         slots = engine_map.reshape(self._window.placement.slots.shape)
@@ -83,14 +99,15 @@ class EngineRecords:
         self._engine_slots = slots.copy()
         ordered = np.sort(slots)
         is_first = np.diff(ordered, prepend=-1) > 0
-        copies = int((is_first & ~held_in(ordered, before)).sum())
+        arrives, loads = is_first & ~held_in(ordered, before), served.loads
+        copies = np.column_stack([np.argwhere(arrives)[:, :2], ordered[arrives]])
         replicas = np.stack([np.bincount(row, minlength=loads.shape[1]) for row in engine_map])
         tokens = np.take_along_axis(loads / replicas, engine_map, 1).reshape(slots.shape)
         peak, mean = tokens.sum(2).max(1), tokens.sum(2).mean(1)
         return {
-            "copies": copies,
-            "copy_seconds": copies * cost.seconds_per_copy,
-            "seconds": float(seconds_of_slots(cost, tokens, self._window.passes).max(1).sum()),
+            "copies": len(copies),
+            "copy_seconds": Links.of(cost, before, copies, node).seconds(cost),
+            "seconds": float(served.seconds(slots, cost).sum()),
             "imbalance": float(
                 np.divide(peak, mean, out=np.ones_like(peak), where=mean > 0).mean()
             ),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from dataclasses import dataclass
 from importlib import metadata
 
@@ -22,6 +21,7 @@ class EngineSettings:
     seconds_per_copy: float | None
     seconds_per_cross_node_copy: float | None
     max_copies: int | None
+    choose_replicas: bool
     trial: bool
     log: str | None
     trace: str | None
@@ -40,7 +40,13 @@ class EngineSettings:
         if log and trace and os.path.realpath(log) == os.path.realpath(trace):
             raise ValueError(f"{PREFIX}_LOG and {PREFIX}_TRACE must be different files")
         prices = per_token, per_replica, per_copy, per_cross_node_copy
-        return cls(*prices, cap, _switch(f"{PREFIX}_TRIAL"), log, trace)
+        choose, trial = _switch(f"{PREFIX}_CHOOSE_REPLICAS"), _switch(f"{PREFIX}_TRIAL")
+        return cls(*prices, cap, choose, trial, log, trace)
+
+    @property
+    def chooses(self) -> bool:
+        """A trial changes nothing, and so leaves the choice of replicas to the engine too."""
+        return self.choose_replicas and not self.trial
 
     def shared(self) -> dict[str, str]:
         """What all ranks must have alike. Only one writes files, so their paths may differ."""
@@ -53,19 +59,6 @@ class EngineSettings:
 
 def opted_in() -> bool:
     return _switch(PREFIX)
-
-
-def require_version(
-    engine: str, version: str, oldest: tuple[int, ...], series: tuple[int, int]
-) -> None:
-    """Refuse an engine older than `oldest`, or of a later (major, minor) than `series`."""
-    found = tuple(int(part) for part in re.findall(r"\d+", version)[:3])
-    if found < oldest or found[:2] > series:
-        first, last = (".".join(map(str, parts)) for parts in (oldest, series))
-        raise RuntimeError(
-            f"moe_placement supports {engine} {first} to {last}.x, but this is {version}. "
-            "Upgrade moe-placement, or unset MOE_PLACEMENT to use the engine's own balancer"
-        )
 
 
 def _switch(name: str) -> bool:

@@ -9,7 +9,6 @@ from moe_placement import hardware
 from moe_placement.formats.input_checks import MAX_LAYERS, parse_json, parsing, read_text, reading
 
 _EXPERTS = ("n_routed_experts", "num_local_experts", "num_experts", "moe_num_experts")
-_TOP_K = ("num_experts_per_tok", "experts_per_token", "moe_top_k", "moe_k")
 _BITS = {"float32": 32, "bfloat16": 16, "float16": 16, "fp8": 8, "mxfp4": 4, "nvfp4": 4}
 
 
@@ -34,7 +33,7 @@ def read_model_config(path: Path) -> ModelConfig:
                 config.get("num_hidden_layers"),
                 hardware.count_parameters(config.get),
             )
-        experts, top_k = (_first_whole(config, names) for names in (_EXPERTS, _TOP_K))
+        experts, top_k = _first_whole(config, _EXPERTS), hardware.read_top_k(config.get)
         if not (experts and parameters > 0 and type(layers) is int and 0 < layers <= MAX_LAYERS):
             raise ValueError(
                 "not the config of a MoE model: it must give num_hidden_layers, hidden_size, the "

@@ -20,6 +20,7 @@ Timing = Literal["layers", "passes", "replays", "modelled"]
 class _LaterRunFields(TypedDict, total=False):
     model: str  # its name or path
     started: str  # ISO 8601, with the time zone
+    redundant_bytes: int  # in a trial: what the redundant experts take on a rank; 0 if unknown
 
 
 class RunInfo(_LaterRunFields):
@@ -34,7 +35,15 @@ class RunInfo(_LaterRunFields):
     slots: list[list[list[int]]]  # the first placement, [layers, ranks, slots]
 
 
-class EngineFigures(TypedDict):
+class _Alternatives(TypedDict, total=False):
+    """Modelled seconds with copies, in windows whose single steps are known."""
+
+    compared_seconds: float  # the engine's own
+    choosing_seconds: float  # the plugin's, had it chosen the replicas too
+    bare_seconds: float  # the plugin's, with no redundant experts
+
+
+class EngineFigures(_Alternatives):
     """What an engine's own policy did in a window, over all layers. Seconds are modelled."""
 
     copies: int

@@ -65,7 +65,8 @@ class Activity(ArrayState):
 
     def shares(self, volume: np.ndarray, ranks: int, cost: CostModel) -> Shares:
         """`volume` [layers] is the tokens in a usual window."""
-        tokens = cost.seconds_per_token * volume * np.maximum(1 - self.unsplit_share, _TINY)
+        hidden = cost.overlap * self.unsplit_share  # behind the reading
+        tokens = cost.seconds_per_token * volume * np.maximum(1 - hidden, _TINY)
         slots = self.active.sum(2) / np.maximum(self.evidence, _TINY)
         reading = cost.seconds_per_replica * self.passes * slots
         total = tokens + reading.sum(1)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from moe_placement.formats.run_log import RunInfo
 from moe_placement.report.history import History
+from moe_placement.run_totals import trial_advice
 
 # A model that is further than this from the measured times cannot vouch for a saving.
 _TRUSTED_ERROR = 0.25
@@ -26,7 +28,7 @@ def verdict(history: History) -> str:
 def _of_the_copies(history: History) -> str:
     totals = history.totals.as_dict()
     if "engine_copies" in totals:
-        return _of_a_trial(totals, history.run["devices"])
+        return _of_a_trial(totals, history.run)
     if totals["copies"] == 0:
         return f"No expert was copied. Imbalance averaged {totals['imbalance']:.2f}."
 
@@ -69,13 +71,14 @@ def _trust(history: History) -> str:
     )
 
 
-def _of_a_trial(totals: dict[str, Any], engine: str) -> str:
-    saved = totals["trial_saved_seconds"]
+def _of_a_trial(totals: dict[str, Any], run: RunInfo) -> str:
+    saved, engine = totals["trial_saved_seconds"], run["devices"]
     share = abs(saved) / max(totals["engine_seconds"] + totals["engine_copy_seconds"], 1e-30)
     return (
         f"This was a trial: {engine}'s own policy made {totals['engine_copies']:,} copies, for an "
         f"imbalance of {totals['engine_imbalance']:.2f}. moe_placement would have made "
         f"{totals['copies']:,}, for {totals['imbalance']:.2f}. By the cost model alone, that would "
         f"have {'saved' if saved >= 0 else 'cost'} {abs(saved):.3g} s, or {share:.1%} of the time "
-        "spent on experts and copies. The rest of this page is what would have happened."
+        f"spent on experts and copies. {trial_advice(totals, run)}The rest of this page is what "
+        "would have happened."
     )

@@ -38,7 +38,7 @@ from moe_placement.runtime.rebalance.calibration import time_copy, time_experts
 from moe_placement.runtime.rebalance.ledger import Ledger
 from moe_placement.runtime.rebalance.rebalancer import Leader, Rebalancer
 from moe_placement.runtime.rebalance.transfers import Transfers
-from moe_placement.runtime.tables.fused_choice import fastest_one_each, one_each
+from moe_placement.runtime.tables.fused_choice import IN_PYTORCH, fastest_choosers
 from moe_placement.runtime.weights.mover import Mover
 from moe_placement.runtime.weights.probe import find_row_format
 from moe_placement.runtime.weights.takeover import Takeover
@@ -89,7 +89,7 @@ def wire(
         expert_map = ExpertMap(
             placement, Placement(target), world.device, next(iter(world.devices))
         )
-        choose = fastest_one_each(expert_map.shared) if settings.split == "auto" else one_each
+        choosers = fastest_choosers(expert_map.shared) if settings.split == "auto" else IN_PYTORCH
         samples = _time_experts(model, takeover) if settings.cost is None else np.zeros((0, 3))
     world.start_serving()
 
@@ -111,7 +111,7 @@ def wire(
             saved.cost if saved and same_ranks else fit.cost(), rank_speeds=None
         )
     cost = CostModel(**world.share(vars(cost)))
-    choice = ReplicaChoice(expert_map, cost, settings.split, settings.load_first, choose)
+    choice = ReplicaChoice(expert_map, cost, settings.split, settings.load_first, choosers.one_each)
 
     recorder = _recorder(model, takeover, world, settings, placement, outputs)
     load = ExpertLoad(

@@ -16,6 +16,7 @@ from sglang.srt.eplb.expert_location_updater import ExpertLocationUpdater
 
 from moe_placement.cli import main
 from moe_placement.formats import read_placement
+from moe_placement_sglang import _interfaces
 
 dist.init_process_group("gloo")
 rank = dist.get_rank()
@@ -25,6 +26,8 @@ os.environ["MOE_PLACEMENT"] = "1"
 plugins._plugins_loaded = False
 plugins.load_plugins()
 assert hasattr(eplb_algorithms.rebalance_experts, "__wrapped__")
+for each in _interfaces.FOR_PLANNING + _interfaces.FOR_CHOOSING[:-1]:  # the last needs a server
+    assert each.difference() is None, each.difference()
 
 # Stand-ins for a server's configuration: one dense layer, then the MoE layers.
 moe = SimpleNamespace(

@@ -16,11 +16,21 @@ import torch
 import transformers
 
 import moe_placement as mp
+from moe_placement import hardware
+from moe_placement.cost import seconds_of_work
 from moe_placement.report.history import read_history
 
 LAYERS, EXPERTS, TOP_K = 3, 16, 2
 NEW_TOKENS, INTERVAL, ROUNDS = 12, 12, 4
 FILLER = [7]  # a prompt that is sent until every real request has reached the trace
+DECODE_BATCH, DECODE_TOKENS, DECODE_ROUNDS = 4, 48, 6
+# DeepSeek-V3's experts on an H200. Copies are cheaper, because these runs are so short.
+DECODE_PRICES = {
+    "MOE_PLACEMENT_SECONDS_PER_TOKEN": "8e-8",
+    "MOE_PLACEMENT_SECONDS_PER_REPLICA": "1.07e-5",
+    "MOE_PLACEMENT_SECONDS_PER_COPY": "2e-5",
+}
+CHOOSING = DECODE_PRICES | {"MOE_PLACEMENT_CHOOSE_REPLICAS": "1"}
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -87,8 +97,9 @@ class Server:
     def __init__(self, reference, folder, environment):
         self.reference, self.output = reference, Path(folder, "server.txt")
         self.log, self.trace = Path(folder, "run.jsonl"), Path(folder, "trace.safetensors")
-        self.port = free_port()
+        self.port, self._work = free_port(), Path(folder, "work")
         self._environment = {
+            "WORK_LOG": str(self._work),
             "MOE_PLACEMENT": "1",
             "MOE_PLACEMENT_LOG": str(self.log),
             "MOE_PLACEMENT_TRACE": str(self.trace),
@@ -146,5 +157,29 @@ class Server:
         assert 0 <= fillers <= 3 * INTERVAL + 1
         np.testing.assert_array_equal(rest, fillers * reference.filler_counts)
 
+    def decode_seconds(self, slots_per_rank):
+        """A layer's mean modelled time on an H200, by the slots that each rank really computed."""
+        prompts = [prompt[:8] for prompt in self.reference.topics[0].prompts[:DECODE_BATCH]]
+        for index in range(DECODE_ROUNDS):
+            if index == DECODE_ROUNDS // 2:  # the first half is for learning
+                start = len(np.loadtxt(f"{self._work}.0"))
+            self.complete(prompts, DECODE_TOKENS)
+        calls = np.stack([np.loadtxt(f"{self._work}.{rank}")[start:] for rank in range(2)])
+        batch, tokens, active = calls[:, calls[0, :, 0] == DECODE_BATCH].T
+        assert len(batch) > LAYERS * DECODE_TOKENS * DECODE_ROUNDS // 4
+        assert (tokens.sum(1) == DECODE_BATCH * TOP_K).all()
+        cost = hardware.GPUS["h200"].cost(hardware.DEEPSEEK_V3, slots_per_rank)
+        return seconds_of_work(cost, tokens, active, tokens > 0).max(1).mean()
+
     def totals(self):
         return read_history(self.log).totals.as_dict()
+
+
+def check_decode(engine, ours, its_own, without_redundant_experts):
+    ratios = ours / its_own, ours / without_redundant_experts
+    print(
+        "{}: decode over its own EPLB {:.3f}, over no redundant experts {:.3f}".format(
+            engine, *ratios
+        )
+    )
+    assert ratios[0] < 1 and ratios[1] <= 1

@@ -59,9 +59,6 @@ def engine(monkeypatch):
 
 @pytest.mark.parametrize("group", ["vllm.general_plugins", "sglang.srt.plugins"])
 def test_plugins_wait_for_the_opt_in_and_name_what_is_wrong(group, engine, monkeypatch):
-    engine.__version__ = "0.99.0"
-    with pytest.raises(RuntimeError, match=r"supports .* but this is 0\.99\.0"):
-        register(group)
     engine.__version__ = "0.34.1+cpu" if "vllm" in group else "0.5.23"
     monkeypatch.setenv("MOE_PLACEMENT_SECONDS_PER_TOKEN", "fast")
     with pytest.raises(ValueError, match="SECONDS_PER_TOKEN must be a positive number"):

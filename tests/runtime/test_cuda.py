@@ -68,7 +68,7 @@ def test_the_gpus_of_one_process(dtype):
 @pytest.mark.parametrize("shape", [(16, 4, 5), (256, 8, 33), (256, 32, 10), (256, 320, 1)])
 def test_the_triton_kernel_passes_its_own_check(shape, caplog):
     shared = SharedTables(*shape, torch.device("cuda", 0))
-    assert fused_choice.fastest_one_each(shared) is not fused_choice.one_each, caplog.text
+    assert fused_choice.fastest_choosers(shared) is not fused_choice.IN_PYTORCH, caplog.text
 
 
 @torch.no_grad()

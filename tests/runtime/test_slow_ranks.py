@@ -15,7 +15,7 @@ import moe_placement as mp
 from moe_placement.formats.run_log import read_run_log
 from moe_placement.report.history import read_history
 from moe_placement.report.verdict import verdict
-from moe_placement.runtime.device.simulated import SimulatedStopwatch
+from moe_placement.runtime.device.cpu_timing import CpuStopwatch
 from support import models
 from support.processes import everyone, on_ranks
 
@@ -144,7 +144,7 @@ def test_a_simulated_device_is_not_charged_for_another_program_on_its_core():
     os.sched_setaffinity(0, [min(cores)])
     rival = subprocess.Popen([sys.executable, "-Sc", "while True: pass"])
     try:
-        wall, own, stopwatch = time.perf_counter(), time.thread_time(), SimulatedStopwatch(0.5)
+        wall, own, stopwatch = time.perf_counter(), time.thread_time(), CpuStopwatch(0.5)
         while time.thread_time() - own < 0.3:
             np.ones(1000).sum()
         measured, wall = stopwatch.stop().seconds() / 2, time.perf_counter() - wall

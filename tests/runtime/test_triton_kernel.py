@@ -36,10 +36,13 @@ def interpreting():
             weights = torch.randint(6, (tokens, 8))[:, ::2] / 5
             expected = fused_choice.one_each(tables, ids, weights)
             torch.testing.assert_close(kernel.one_each(tables, ids, weights), expected)
-    assert fused_choice.checked_kernel(SharedTables(*SHAPES[0], CPU)) is kernel.one_each
+            real = torch.tensor(2 * tokens // 3, dtype=dtype)
+            expected = fused_choice.slot_of_each(tables, ids, real)
+            torch.testing.assert_close(kernel.slot_of_each(tables, ids, real), expected)
+    assert fused_choice.checked_kernel(SharedTables(*SHAPES[0], CPU)).one_each is kernel.one_each
 
     kernel.AT_HOME = -2
-    assert fused_choice.checked_kernel(SharedTables(*SHAPES[1], CPU)) is fused_choice.one_each
+    assert fused_choice.checked_kernel(SharedTables(*SHAPES[1], CPU)) is fused_choice.IN_PYTORCH
 
 
 def test_it_chooses_as_pytorch_does_and_a_wrong_one_is_not_used(monkeypatch):
@@ -48,23 +51,25 @@ def test_it_chooses_as_pytorch_does_and_a_wrong_one_is_not_used(monkeypatch):
 
 
 def test_one_that_cannot_run_is_not_used_and_that_is_said(caplog):
-    assert fused_choice.checked_kernel(SharedTables(16, 4, 5, CPU)) is fused_choice.one_each
+    assert fused_choice.checked_kernel(SharedTables(16, 4, 5, CPU)) is fused_choice.IN_PYTORCH
     assert "the Triton kernel that chooses replicas is not used" in caplog.text
 
 
 @pytest.mark.parametrize(
     "shape", [SHAPES[0], *(pytest.param(each, marks=pytest.mark.slow) for each in SHAPES[1:])]
 )
-def test_it_compiles_for_an_h100(shape, tmp_path, monkeypatch):
+@pytest.mark.parametrize("by_expert", [False, True])
+def test_it_compiles_for_an_h100(shape, by_expert, tmp_path, monkeypatch):
     import triton
     from triton.backends.compiler import GPUTarget
 
     from moe_placement.runtime.tables import triton_kernel
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    constants = triton_kernel.constants(SharedTables(*shape, CPU))
+    constants = triton_kernel.constants(SharedTables(*shape, CPU)) | {"BY_EXPERT": by_expert}
     types = dict.fromkeys(triton_kernel.choose.arg_names, "*i64")
-    types |= {"weights_at": "*bf16", "thresholds_at": "*i32", "choices": "i32"}
+    types |= {"weights_at": "*i32" if by_expert else "*bf16", "thresholds_at": "*i32"}
+    types |= {"choices": "i32", "top_k": "i32"}
     types |= dict.fromkeys(constants, "constexpr")
     source = triton.compiler.ASTSource(triton_kernel.choose, types, constants)
     built = triton.compile(source, GPUTarget("cuda", 90, 32), {"num_warps": triton_kernel.WARPS})

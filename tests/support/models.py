@@ -9,7 +9,7 @@ import transformers
 from torch import nn
 
 import moe_placement as mp
-from moe_placement.runtime.device.simulated import SimulatedStopwatch
+from moe_placement.runtime.device.cpu_timing import CpuStopwatch
 from moe_placement.runtime.device.timing import Stopwatch
 from moe_placement.runtime.rebalance import rebalancer
 from support.placements import random_placement
@@ -224,5 +224,5 @@ class Clockwork(nn.Module):
             cls.clock += 1e-6
             return cls.clock
 
-        for stopwatch in (Stopwatch, SimulatedStopwatch):
+        for stopwatch in (Stopwatch, CpuStopwatch):
             monkeypatch.setattr(stopwatch, "_mark", mark)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.device.simulated import SimulatedStopwatch
+from moe_placement.runtime.device.cpu_timing import CpuStopwatch
 from moe_placement.runtime.device.timing import Stopwatch, synchronize
 
 
@@ -55,13 +55,13 @@ class World:
 
     def stopwatch(self, rank: int) -> Stopwatch:
         """For the work of `rank`, which must be in this process."""
-        if self.kind == "simulated":
-            return SimulatedStopwatch(self.simulated_speeds[rank])
+        if self.devices[rank].type == "cpu":
+            return CpuStopwatch(self.simulated_speeds[rank])
         return Stopwatch(self.devices[rank])
 
     def host_stopwatch(self) -> Stopwatch:
         """For work that the host waits for."""
-        return SimulatedStopwatch(1) if self.kind == "simulated" else Stopwatch(torch.device("cpu"))
+        return CpuStopwatch(1) if self.kind == "simulated" else Stopwatch(torch.device("cpu"))
 
     def start_serving(self) -> None:
         """Every rank has loaded its experts, so from now on `timeout` limits each wait."""

@@ -95,12 +95,18 @@ class CandidateTables:
 
     def one_each(self, ids: Tensor) -> Tensor:
         """The slot for each of `ids` [choices], in the candidate whose slowest rank is fastest."""
-        shared = self.shared
-        active = shared.none_active.scatter(0, ids, 1)
-        slots = self._candidates(active)
-        used = shared.none_used.scatter(1, slots, active.expand(slots.shape))
-        best = (used @ shared.time_of_slot).amax(1).argmin(0, keepdim=True)
+        slots, best = self._best_candidate(ids)
         return slots[best, ids]
+
+    def slot_of_each(self, ids: Tensor) -> Tensor:
+        """Each expert's slot [experts] in that candidate."""
+        slots, best = self._best_candidate(ids)
+        return slots.index_select(0, best)[0, :-1]
+
+    @property
+    def homes(self) -> Tensor:
+        """Each expert's slot [experts] in the first candidate."""
+        return self._home[:-1]
 
     def weighed_quotas(self, counts: Tensor, even: Tensor, held: Tensor, prices: Tensor) -> Tensor:
         """The quotas [slots + 1] of the fastest candidate, with or without hot experts split.
@@ -120,6 +126,13 @@ class CandidateTables:
         time = WHOLE * reading.maximum(computing) + added * reading.minimum(computing)
         best = (time * shared.slowness).amax(1).argmin(0, keepdim=True)
         return quotas.index_select(0, best)[0]
+
+    def _best_candidate(self, ids: Tensor) -> tuple[Tensor, Tensor]:
+        shared = self.shared
+        active = shared.none_active.scatter(0, ids, 1)
+        slots = self._candidates(active)
+        used = shared.none_used.scatter(1, slots, active.expand(slots.shape))
+        return slots, (used @ shared.time_of_slot).amax(1).argmin(0, keepdim=True)
 
     def _candidates(self, active: Tensor) -> Tensor:
         """Each expert's slot, [candidates, experts + 1], if those with a 1 in `active` are."""

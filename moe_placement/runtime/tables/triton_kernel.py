@@ -22,19 +22,32 @@ WARPS = 8
 
 def one_each(tables: CandidateTables, ids: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
     """The valid ids [choices], their slots [choices] and each slot's count [slots + 1]."""
+    return _launch(tables, ids, weights.contiguous(), by_expert=False)
+
+
+def slot_of_each(tables: CandidateTables, ids: Tensor, real_tokens: Tensor) -> Tensor:
+    """Each expert's slot [experts], when only the first `real_tokens` of `ids` count."""
+    return _launch(tables, ids, real_tokens, by_expert=True)[1]
+
+
+def _launch(
+    tables: CandidateTables, ids: Tensor, weights: Tensor, by_expert: bool
+) -> tuple[Tensor, ...]:
     shared, choices = tables.shared, ids.numel()
-    sizes = [choices, choices, shared.ranks * shared.width + 1, 2 * (shared.experts + 1)]
+    results = shared.experts if by_expert else choices
+    sizes = [choices, results, shared.ranks * shared.width + 1, 2 * (shared.experts + 1)]
     flat, slots, quotas, scratch = shared.one.new_empty(sum(sizes)).split(sizes)
-    inputs = ids.contiguous(), weights.contiguous(), tables.choices, shared.thresholds
+    inputs = ids.contiguous(), weights, tables.choices, shared.thresholds, shared.slowness
     with on_device(ids.device):
         choose[(1,)](
             *inputs,
-            shared.slowness,
             flat,
             slots,
             quotas,
             scratch,
             choices,
+            ids.shape[-1],
+            BY_EXPERT=by_expert,
             **constants(shared),
             num_warps=WARPS,
         )
@@ -74,7 +87,7 @@ def _expert_tile(  # type: ignore[no-untyped-def]
 
 
 @triton.jit(
-    do_not_specialize=["choices"],
+    do_not_specialize=["choices", "top_k"],
     do_not_specialize_on_alignment=["slots_at", "quotas_at", "scratch"],
 )
 def choose(  # type: ignore[no-untyped-def]
@@ -88,6 +101,8 @@ def choose(  # type: ignore[no-untyped-def]
     quotas_at,
     scratch,
     choices,
+    top_k,
+    BY_EXPERT: tl.constexpr,  # then `weights_at` has the number of real tokens
     EXPERTS: tl.constexpr,
     RANKS: tl.constexpr,
     WIDTH: tl.constexpr,
@@ -111,8 +126,11 @@ def choose(  # type: ignore[no-untyped-def]
     while start < choices:
         at = start + block
         ids = tl.load(ids_at + at, mask=at < choices, other=-1).to(tl.int64)
-        weights = tl.load(weights_at + at, mask=at < choices, other=0)
-        ids = tl.where((ids >= 0) & (ids < EXPERTS) & (weights != 0), ids, EXPERTS)
+        if BY_EXPERT:
+            counts = at < tl.load(weights_at) * top_k
+        else:
+            counts = tl.load(weights_at + at, mask=at < choices, other=0) != 0
+        ids = tl.where((ids >= 0) & (ids < EXPERTS) & counts, ids, EXPERTS)
         tl.store(flat_at + at, ids, mask=at < choices)
         tl.store(active_at + ids, 1)
         start += BLOCK
@@ -157,13 +175,16 @@ def choose(  # type: ignore[no-untyped-def]
         peaks = tl.maximum(peaks, tl.max(loads.to(tl.int32) * slowness[None, :], 1))
     best = tl.argmin(peaks, 0, tie_break_left=True)
 
-    start = 0
-    while start < choices:
+    start, results = 0, EXPERTS if BY_EXPERT else choices
+    while start < results:
         at = start + block
-        ids = tl.load(flat_at + at, mask=at < choices, other=EXPERTS)
+        if BY_EXPERT:
+            ids = tl.minimum(at, EXPERTS).to(tl.int64)
+        else:
+            ids = tl.load(flat_at + at, mask=at < choices, other=EXPERTS)
         limit = tl.load(thresholds_at + tl.load(rows_at + ids) * CANDIDATES + best)
         has_left = tl.load(gaps_at + ids, volatile=True) > limit
         slots = tl.load(table + has_left.to(tl.int64) * (EXPERTS + 1) + ids)
-        tl.store(slots_at + at, slots, mask=at < choices)
-        tl.atomic_add(quotas_at + slots, 1, mask=at < choices)
+        tl.store(slots_at + at, slots, mask=at < results)
+        tl.atomic_add(quotas_at + slots, 1, mask=at < results)
         start += BLOCK

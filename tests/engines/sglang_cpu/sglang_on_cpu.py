@@ -4,7 +4,9 @@ The balancing itself is SGLang's own: its recorder, its manager and its weight t
 """
 
 import os
+import sys
 
+import observing
 import torch
 
 
@@ -14,8 +16,11 @@ def register():
 
     hooks = {
         "layers.moe.topk._post_process_topk_ids": _send_to_slots,
+        "eplb.eplb_manager.EPLBManager.__init__": _start_with_faults,
         "layers.moe.fused_moe_native.moe_forward_native": _skip_experts_of_other_ranks,
     }
+    if version := os.environ.get("PRETEND_VERSION"):
+        sys.modules["sglang"].__version__ = version
     if os.environ.get("FAULT") == "weights stay":
         hooks["eplb.expert_location_updater._update_expert_weights"] = lambda *args, **kwargs: {}
     for target, hook in hooks.items():
@@ -23,6 +28,11 @@ def register():
     torch.get_device_module = lambda device=None: torch.cpu  # a CUDA build would say torch.cuda
     torch.cpu.empty_cache = lambda: None
     torch.cpu.is_current_stream_capturing = lambda: False
+
+
+def _start_with_faults(original, *args, **kwargs):
+    observing.spoil_the_choice(os.environ.get("FAULT"))
+    return original(*args, **kwargs)
 
 
 def _send_to_slots(original, topk_ids, topk_weights, expert_location_dispatch_info, **rest):
@@ -35,6 +45,7 @@ def _send_to_slots(original, topk_ids, topk_weights, expert_location_dispatch_in
 
 def _skip_experts_of_other_ranks(original, layer, rows, chosen, config):
     """Their ids are -1. The kernel also needs a token's ids to differ, so each gets its own row."""
+    observing.note_work(chosen.topk_ids)
     ids, weights = chosen.topk_ids.reshape(-1, 1), chosen.topk_weights.reshape(-1, 1)
     own = chosen._replace(topk_ids=ids.relu(), topk_weights=weights.masked_fill(ids < 0, 0))
     top_k = chosen.topk_ids.shape[1]

@@ -17,18 +17,21 @@ class Sglang(served.Server):
             "SGLANG_NCCL_SO_PATH": "absent",  # its PyTorch is a CUDA build, whose NCCL it would use
         }
         super().__init__(
-            reference, folder, on_cpu | {"PYTHONPATH": f"{folder}:{HERE}"} | environment
+            reference,
+            folder,
+            on_cpu | {"PYTHONPATH": f"{folder}:{HERE}:{HERE.parent}"} | environment,
         )
 
-    def command(self, *more):
+    def command(self, redundant=4):
         options = f"""--host 127.0.0.1 --port {self.port} --device cpu --skip-tokenizer-init
             --dist-init-addr 127.0.0.1:{served.free_port()} --dtype float32 --context-length 128
             --max-total-tokens 2048 --attention-backend torch_native --sampling-backend pytorch
             --grammar-backend none --disable-radix-cache --disable-overlap-schedule
-            --skip-server-warmup --tp-size 2 --ep-size 2 --enable-eplb --ep-num-redundant-experts 4
+            --skip-server-warmup --tp-size 2 --ep-size 2 --enable-eplb
+            --ep-num-redundant-experts {redundant}
             --eplb-rebalance-num-iterations {served.INTERVAL}"""
         model = "--model-path", self.reference.folder
-        return [sys.executable, "-m", "sglang.launch_server", *model, *options.split(), *more]
+        return [sys.executable, "-m", "sglang.launch_server", *model, *options.split()]
 
     def complete(self, prompts, tokens):
         sampling = {"max_new_tokens": tokens, "temperature": 0}
@@ -57,4 +60,28 @@ def test_a_trial_leaves_sglang_in_charge_and_compares(reference, tmp_path):
     server.check_counts()
     totals = server.totals()
     assert 0 < totals["copies"] < totals["engine_copies"]
+    assert "With MOE_PLACEMENT_CHOOSE_REPLICAS=1 it would have taken" in server.output.read_text()
     print({name: value for name, value in totals.items() if name.endswith(("copies", "balance"))})
+
+
+def test_choosing_replicas_is_exact_and_makes_decode_faster(reference, tmp_path_factory):
+    def server(**environment):
+        return Sglang(reference, tmp_path_factory.mktemp("server"), **environment)
+
+    with server(PRETEND_VERSION="0.6.0", **served.CHOOSING).running() as choosing:
+        assert choosing.share_of_right_answers() == 1
+        choosing.check_counts()
+        ours = choosing.decode_seconds(10)
+    assert choosing.totals()["copies"] > 0 == choosing.totals()["errors"]
+    assert "not tested with SGLang 0.6.0" in choosing.output.read_text()
+    assert "cannot be hooked" not in choosing.output.read_text()
+    with server(MOE_PLACEMENT="0").running() as unaided:
+        its_own = unaided.decode_seconds(10)
+    with server(**served.DECODE_PRICES).running(0) as bare:
+        served.check_decode("SGLang", ours, its_own, bare.decode_seconds(8))
+
+
+def test_the_control_fails_when_ranks_choose_differently(reference, tmp_path):
+    server = Sglang(reference, tmp_path, FAULT="ranks choose differently", **served.CHOOSING)
+    with server.running():
+        assert server.share_of_right_answers() < 0.8

@@ -18,21 +18,23 @@ class Vllm(served.Server):
         served.write_metadata(folder, "vllm_on_cpu", "0", "vllm.general_plugins", "allow_eplb")
         on_cpu = {"TORCHDYNAMO_DISABLE": "1", "VLLM_CPU_OMP_THREADS_BIND": "nobind"}
         super().__init__(
-            reference, folder, on_cpu | {"PYTHONPATH": f"{folder}:{HERE}"} | environment
+            reference,
+            folder,
+            on_cpu | {"PYTHONPATH": f"{folder}:{HERE}:{HERE.parent}"} | environment,
         )
 
-    def command(self, is_async):
+    def command(self, is_async, redundant=4, parallelism="--tensor-parallel-size 2"):
         eplb = {
             "step_interval": served.INTERVAL,
             "window_size": 100,  # longer than the interval, as the default is once that is cut
-            "num_redundant_experts": 4,
+            "num_redundant_experts": redundant,
             "use_async": is_async,
             "communicator": "torch_gloo",
         }
         options = f"""--host 127.0.0.1 --port {self.port} --skip-tokenizer-init --dtype float32
             --enforce-eager --max-model-len 128 --max-num-batched-tokens 1024
             --kv-cache-memory-bytes 50000000 --gpu-memory-utilization 0.1 --no-enable-prefix-caching
-            --worker-cls vllm_on_cpu.Worker --tensor-parallel-size 2 --enable-expert-parallel
+            --worker-cls vllm_on_cpu.Worker {parallelism} --enable-expert-parallel
             --enable-eplb --eplb-config"""
         vllm = Path(sys.executable).with_name("vllm")
         return [vllm, "serve", self.reference.folder, *options.split(), json.dumps(eplb)]
@@ -66,6 +68,7 @@ def test_a_trial_leaves_vllm_in_charge_and_compares(reference, tmp_path):
     server.check_counts()
     totals = server.totals()
     assert 0 < totals["copies"] < totals["engine_copies"]
+    assert "With MOE_PLACEMENT_CHOOSE_REPLICAS=1 it would have taken" in server.output.read_text()
     print({name: value for name, value in totals.items() if name.endswith(("copies", "balance"))})
 
 
@@ -84,3 +87,40 @@ def test_a_full_disk_and_a_failing_planner_are_outlived(reference, tmp_path):
         assert server.share_of_right_answers() == 1
     for message in ("No space left on device", "injected", "moe_placement copies"):
         assert message in server.output.read_text()
+
+
+def test_choosing_replicas_is_exact_and_makes_decode_faster(reference, tmp_path_factory):
+    def server(**environment):
+        return Vllm(reference, tmp_path_factory.mktemp("server"), **environment)
+
+    with server(**served.CHOOSING).running(False) as choosing:
+        assert choosing.share_of_right_answers() == 1
+        choosing.check_counts()
+        ours = choosing.decode_seconds(10)
+    assert choosing.totals()["copies"] > 0 == choosing.totals()["errors"]
+    assert "cannot be hooked" not in choosing.output.read_text()
+    with server(MOE_PLACEMENT="0").running(False) as unaided:
+        its_own = unaided.decode_seconds(10)
+    with server(**served.DECODE_PRICES).running(False, 0) as bare:
+        served.check_decode("vLLM", ours, its_own, bare.decode_seconds(8))
+
+
+@pytest.mark.parametrize("is_data_parallel", [False, True])
+def test_choosing_follows_maps_that_change_a_layer_at_a_time(reference, tmp_path, is_data_parallel):
+    parallelism = "--tensor-parallel-size 2"
+    if is_data_parallel:
+        parallelism = (
+            "--data-parallel-size 2 --data-parallel-address 127.0.0.1 --api-server-count 1"
+        )
+    with Vllm(reference, tmp_path, **served.CHOOSING).running(True, 4, parallelism) as server:
+        assert server.share_of_right_answers() == 1
+    server.check_counts()
+    assert server.totals()["copies"] > 0 == server.totals()["errors"]
+    assert "chooses the replicas" in server.output.read_text()
+    assert "cannot be hooked" not in server.output.read_text()
+
+
+def test_the_control_fails_when_the_choice_keeps_to_the_first_map(reference, tmp_path):
+    server = Vllm(reference, tmp_path, FAULT="the choice keeps to the first map", **served.CHOOSING)
+    with server.running(False):
+        assert server.share_of_right_answers() < 0.8

@@ -7,6 +7,7 @@ import inspect
 import itertools
 import os
 
+import observing
 import torch
 
 
@@ -68,6 +69,7 @@ def _skip_experts_of_other_ranks():
     def apply_to_own(self, **arguments):
         if arguments["expert_map"] is not None:
             own = arguments["expert_map"][arguments["topk_ids"].long()].int()
+            observing.note_work(own)
             weights = arguments["topk_weights"].masked_fill(own < 0, 0)
             arguments.update(topk_ids=own.relu(), topk_weights=weights, expert_map=None)
         return apply(self, **arguments)
@@ -104,6 +106,7 @@ def _start_eplb_after_loading():
 def _inject(fault):
     from vllm.distributed.eplb import eplb_state, policy
 
+    observing.spoil_the_choice(fault)
     if fault == "weights stay":
         eplb_state.rearrange_expert_weights_inplace = lambda *args, **kwargs: None
     elif fault == "other settings" and torch.distributed.get_rank() == 1:

@@ -1,4 +1,4 @@
-"""Timing a simulated device, so that other programs on the machine disturb it little."""
+"""Timing a rank on the CPU, so that other programs on the machine disturb it little."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ import torch
 from moe_placement.runtime.device.timing import Stopwatch
 
 
-class SimulatedStopwatch(Stopwatch):
-    """For a device that is only part of this thread's time, and runs at `speed`.
+class CpuStopwatch(Stopwatch):
+    """For this thread's work, as if done at `speed`.
 
-    A real device would not have to wait for a core while other programs run. Linux tells how long
+    A GPU would not have to wait for a core while other programs run. Linux tells how long
     the thread did, and that is left out.
     """
 
