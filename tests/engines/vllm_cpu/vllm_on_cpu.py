@@ -36,6 +36,7 @@ def __getattr__(name):
     _route_without_triton()
     _skip_experts_of_other_ranks()
     _stand_in_for_streams()
+    _exchange_unequal_batches()
     _start_eplb_after_loading()
     return CPUWorker
 
@@ -84,6 +85,23 @@ def _stand_in_for_streams():
     vars(torch.accelerator).update(
         current_stream=torch.cuda.current_stream, set_stream=shm.noop, set_device_index=shm.noop
     )
+
+
+def _exchange_unequal_batches():
+    """Data parallelism needs these two collectives."""
+    from vllm.distributed.device_communicators.cpu_communicator import CpuCommunicator
+
+    def all_gatherv(self, tensors, dim, sizes):
+        parts = [None] * self.world_size
+        torch.distributed.all_gather_object(parts, tensors, self.cpu_group)
+        return [torch.cat(each) for each in zip(*parts, strict=True)]
+
+    def reduce_scatterv(self, tensor, dim, sizes):
+        summed = tensor.clone()
+        torch.distributed.all_reduce(summed, group=self.cpu_group)
+        return summed.split(sizes)[self.rank_in_group]
+
+    CpuCommunicator.all_gatherv, CpuCommunicator.reduce_scatterv = all_gatherv, reduce_scatterv
 
 
 def _start_eplb_after_loading():
