@@ -9,10 +9,10 @@ import numpy as np
 from moe_placement.allocation import solve_static
 from moe_placement.placement import Placement
 from moe_placement.policies.annealing import anneal
+from moe_placement.policies.greedy_packing import pack_greedily
 from moe_placement.policies.guarded import smoothing_for
 from moe_placement.policies.move_deltas import NO_TERM, Problem, Term
 from moe_placement.policies.peak import Real
-from moe_placement.policies.periodic import pack_largest_first, replicate_hottest
 from moe_placement.policies.repacking import in_cheapest_order, repack
 from moe_placement.policies.search import explore, improve
 from moe_placement.policies.topology import Topology
@@ -99,11 +99,10 @@ def best_for_batches(
 
 
 def _packed(sample: np.ndarray, mean: np.ndarray, ranks: int, width: int) -> np.ndarray:
+    least = np.ones(len(mean), np.int64)
     if width == 1 and len(sample) > 1:  # the paper's static problem: rounding is a 2-approximation
-        counts = 1 + solve_static(sample, ranks - len(mean)).x[None]
-    else:
-        counts = replicate_hottest(mean[None], ranks, width)
-    return pack_largest_first(mean[None], counts, ranks)[0]
+        least += solve_static(sample, ranks - len(mean)).x
+    return pack_greedily(mean, least, ranks, width)
 
 
 def _with_groups_at_home(

@@ -17,10 +17,11 @@ from moe_placement.policies.activity import LEAST_WEIGHT, Activity, Shares
 from moe_placement.policies.base import Window
 from moe_placement.policies.floors import Floors
 from moe_placement.policies.forecast import Forecast, Outlook, upgraded
+from moe_placement.policies.greedy_packing import compile_greedy_packing
 from moe_placement.policies.move_deltas import LEVELLED, NO_TERM, Problem, Term
 from moe_placement.policies.packing import compile_packing, refit
 from moe_placement.policies.peak import MEAN, VARIANCE, Real
-from moe_placement.policies.repacking import compile_repacking, repack
+from moe_placement.policies.repacking import repack
 from moe_placement.policies.search import SMOOTHING, explore, improve
 from moe_placement.policies.speed_change import SpeedChange
 from moe_placement.policies.state import ArrayState
@@ -361,7 +362,7 @@ def _cross_node_seconds(cost: CostModel) -> float:
 def _compile_kernels() -> None:
     """Run each kernel once, so that no serving step waits for the compiler."""
     compile_packing()
-    compile_repacking()
+    compile_greedy_packing()
     term, least = Term(np.ones((2, 1), Real)), np.ones(1, np.int64)
     problem = Problem.of_tokens(term, least, np.zeros((1, 1), Real), np.ones(1))
     improve(np.zeros(1, np.int64), problem, 0, 0)

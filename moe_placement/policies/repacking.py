@@ -10,9 +10,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from moe_placement._jit import kernel
+from moe_placement.policies.greedy_packing import pack_greedily
 from moe_placement.policies.move_deltas import Problem
-from moe_placement.policies.packing import EMPTY, refit, refit_quickly
+from moe_placement.policies.packing import refit_quickly
 from moe_placement.policies.search import SMOOTHING, improve
 
 
@@ -28,10 +28,7 @@ def repack(
     packed = np.empty_like(slots)
     for node, on_node in zip(np.split(packed, nodes), allowed[:: len(slots) // nodes], strict=True):
         experts = np.flatnonzero(on_node)
-        chosen = _pack_greedily(loads[experts], problem.least[experts], *node.shape)
-        if (chosen == EMPTY).any():
-            chosen = refit(chosen, problem.least[experts], loads[experts])
-        node[:] = experts[chosen]
+        node[:] = experts[pack_greedily(loads[experts], problem.least[experts], *node.shape)]
 
     peak = improve(packed.reshape(-1), problem, slots.size, 0) - prices[each_rank, packed].sum()
     gap = value - prices[each_rank, slots].sum() - peak
@@ -57,39 +54,3 @@ def repack(
 def in_cheapest_order(slots: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """`slots` [ranks, slots], each row on the rank where `prices` [ranks, experts] sum least."""
     return slots[linear_sum_assignment(prices[:, slots].sum(2))[1]]
-
-
-def compile_repacking() -> None:
-    _pack_greedily(np.ones(1), np.ones(1, np.int64), 1, 1)
-
-
-@kernel
-def _pack_greedily(loads: np.ndarray, least: np.ndarray, ranks: int, width: int) -> np.ndarray:
-    """Slots [ranks, width] as EPLB chooses them, but with at least `least` [experts] replicas.
-
-    A replica whose only free slots are on ranks that hold its expert leaves a slot EMPTY.
-    """
-    counts = least.copy()
-    for _ in range(ranks * width - counts.sum()):
-        hottest, heat = 0, -1.0
-        for expert in range(len(loads)):
-            if counts[expert] < ranks and loads[expert] > heat * counts[expert]:
-                hottest, heat = expert, loads[expert] / counts[expert]
-        counts[hottest] += 1
-
-    slots = np.full((ranks, width), EMPTY)
-    filled, totals, newest = np.zeros(ranks, np.int64), np.zeros(ranks), np.full(ranks, EMPTY)
-    unpacked = loads / counts
-    for _ in range(len(loads)):
-        expert = unpacked.argmax()
-        unpacked[expert] = -1
-        for _ in range(counts[expert]):
-            lightest, load = -1, np.inf
-            for rank in range(ranks):
-                if totals[rank] < load and filled[rank] < width and newest[rank] != expert:
-                    lightest, load = rank, totals[rank]
-            if lightest >= 0:
-                slots[lightest, filled[lightest]] = newest[lightest] = expert
-                filled[lightest] += 1
-                totals[lightest] += loads[expert] / counts[expert]
-    return slots
