@@ -145,7 +145,7 @@ def attach(
                 saved, placement = read_state(resumed), placement if resumed is state else None
             settings = Settings.resolve(given, saved, world.size)
             if world.leads:
-                sizes = layer_numbers(layers), layers[0].num_experts, world.size
+                sizes = layer_numbers(model, layers), layers[0].num_experts, world.size
                 start = plan_start(*sizes, spare_slots, placement, saved, settings)
         settings = settings.following(world.share(settings.as_json()))
         first = Placement(world.share(start and start.placement.slots.tolist()))

@@ -76,7 +76,7 @@ class ForwardPass:
         is_safe = world.device.type == "cpu"  # under NCCL, it could cross the script's collectives
         self.lends_from_heartbeat = is_safe if settings.lend is None else settings.lend
         self._thread, self._closing, self._is_closed = _Thread(), threading.RLock(), False
-        self._padding: Padding | None = None
+        self._padding: list[Padding | None] | None = None  # of each layer
         self._launch: Stopwatch | None = None  # since `before_replay`
         self._since_last_pass = Stopwatch(world.device)
 
@@ -116,9 +116,8 @@ class ForwardPass:
         self._rebalancer.after_pass(served, stopwatch or self._since_last_pass, not stopwatch)
         self._since_last_pass = Stopwatch(self.world.device)
 
-    def around(self, entry_point: nn.Module) -> Callable[..., Any]:
-        """What `Patches.wrap_forward` needs to make each call of `entry_point` a pass."""
-        reader = PaddingReader(entry_point)
+    def around(self, reader: PaddingReader) -> Callable[..., Any]:
+        """What `Patches.wrap_forward` needs to make each call of an entry point a pass."""
 
         def run(forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             if self._thread.in_pass:  # one entry point has called another
@@ -216,10 +215,11 @@ class ForwardPass:
         return output
 
     def _serve(self, layer: Layer, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
+        padding = None if self._padding is None else self._padding[layer.number]
         if not torch.is_grad_enabled():
-            return self._layers.serve(layer, rows, ids, weights, self._padding)
+            return self._layers.serve(layer, rows, ids, weights, padding)
         with torch.no_grad():
-            output = self._layers.serve(layer, rows, ids, weights, self._padding)
+            output = self._layers.serve(layer, rows, ids, weights, padding)
         return refuse_backward(output, rows, weights)
 
     @torch.compiler.disable

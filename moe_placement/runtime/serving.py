@@ -20,6 +20,7 @@ from moe_placement.runtime.coordinator.coordinator import Coordinator, DetachedE
 from moe_placement.runtime.coordinator.roll_call import Intent
 from moe_placement.runtime.coordinator.termination import on_sigterm
 from moe_placement.runtime.forward_pass import ForwardPass
+from moe_placement.runtime.load.padding import PaddingReader
 from moe_placement.runtime.model.continuous_batching import follow_continuous_batching
 from moe_placement.runtime.model.entry_points import entry_points
 from moe_placement.runtime.model.patches import Patches
@@ -52,7 +53,8 @@ class Runtime(Pausable):
             experts = functools.partial(forward.run_experts, served)
             patches.set(layer.module, layer.method, layer.forward_through(experts))
         for entry_point in entry_points(model, takeover.layers):
-            patches.wrap_forward(entry_point, forward.around(entry_point))
+            reader = PaddingReader(entry_point, [layer.module for layer in takeover.layers])
+            patches.wrap_forward(entry_point, forward.around(reader))
             follow_continuous_batching(patches, entry_point, self.paused, allows_graphs=False)
         if self._world.kind != "distributed":  # else the coordinator does so, once all have ended
             patches.at_exit(forward.close)

@@ -61,11 +61,13 @@ class Watcher(Pausable):
         experts = layers[0].num_experts
         self._writer = None
         if trace is not None:
-            self._writer = TraceWriter(_for_this_rank(Path(trace)), layer_numbers(layers), experts)
+            self._writer = TraceWriter(
+                _for_this_rank(Path(trace)), layer_numbers(model, layers), experts
+            )
         self._read_counts = np.zeros((len(layers), experts), dtype=np.int64)
         self._errors, self._silence = ErrorLog(), SilenceCheck([layer.name for layer in layers])
         self._in_pass = False
-        self._padding: Padding | None = None
+        self._padding: list[Padding | None] = []  # of each layer
         # The open window's passes that Python saw. Once a pass has been captured in a graph, the
         # device may have seen more.
         self._passes, self._was_captured = 0, False
@@ -79,7 +81,8 @@ class Watcher(Pausable):
         for index, layer in enumerate(layers):
             self._patches.set(*layer.observer(functools.partial(self._count, index)))
         for entry_point in entry_points(model, layers):
-            run_pass = functools.partial(self._run_pass, PaddingReader(entry_point))
+            reader = PaddingReader(entry_point, [layer.module for layer in layers])
+            run_pass = functools.partial(self._run_pass, reader)
             self._patches.wrap_forward(entry_point, run_pass)
             follow_continuous_batching(self._patches, entry_point, self.paused, allows_graphs=True)
         self._patches.after_moving(model, self._follow_model)
@@ -152,7 +155,7 @@ class Watcher(Pausable):
             try:
                 output = forward(*args, **kwargs)
             finally:
-                self._in_pass, self._padding = False, None
+                self._in_pass, self._padding = False, []
             for counter in self._counters:
                 counter.end_pass()
             if compiling:
@@ -165,7 +168,7 @@ class Watcher(Pausable):
 
     def _count(self, layer: int, ids: Tensor, weights: Tensor) -> None:
         if self._in_pass:
-            self._counter_of[layer].count(layer, ids, weights, self._padding)
+            self._counter_of[layer].count(layer, ids, weights, self._padding[layer])
         elif not torch.compiler.is_compiling() and self._pauses == 0:
             self._silence.note_call_outside_a_pass(layer)
 

@@ -163,7 +163,7 @@ def _recorder(
         "interval": int(settings.interval),
         "devices": world.kind,
         "layer_names": [layer.name for layer in takeover.layers],
-        "layer_ids": layer_numbers(takeover.layers),
+        "layer_ids": layer_numbers(model, takeover.layers),
         "experts": placement.num_experts,
         "slots": placement.slots.tolist(),
         "model": getattr(model, "name_or_path", None) or type(model).__name__,

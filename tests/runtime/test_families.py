@@ -101,17 +101,7 @@ def test_every_common_experts_module_in_transformers():
         torch.testing.assert_close(experts(*inputs), expected, atol=1e-5, rtol=0, msg=name)
 
 
-def test_other_kinds_of_experts_are_refused_by_name():
-    config = transformers.JetMoeConfig(
-        vocab_size=32,
-        pad_token_id=0,
-        hidden_size=16,
-        num_hidden_layers=1,
-        kv_channels=4,
-        intermediate_size=16,
-    )
-    with pytest.raises(ValueError, match=r"layers\.0\..*JetMoeParallelExperts.*ExpertsAdapter"):
-        mp.attach(transformers.JetMoeForCausalLM(config), devices=2)
+def test_a_model_with_no_experts_is_refused():
     with pytest.raises(ValueError, match=r"no MoE layer.*Linear"):
         mp.attach(torch.nn.Linear(2, 2), devices=2)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import torch
@@ -50,33 +50,54 @@ class _MaskedPadding:
         self._unread = self._padding & ~allowed.any(2)
 
     def of(self, tokens: int) -> Tensor | None:
-        return _last_columns(self._padding, tokens)
+        return self._if_fitting(self._padding, tokens)
 
     def certain_of(self, tokens: int) -> Tensor | None:
-        fits = self._positions is None or tokens == self._positions * self._unread.shape[0]
-        return _last_columns(self._unread, tokens) if fits else None
+        return self._if_fitting(self._unread, tokens)
+
+    def _if_fitting(self, flags: Tensor, tokens: int) -> Tensor | None:
+        """A layer with another number of tokens works on something else, such as an image."""
+        fits = self._positions is None or tokens == self._positions * flags.shape[0]
+        return _last_columns(flags, tokens) if fits else None
 
 
 class PaddingReader:
-    """Finds the Padding in the arguments of a call of `model`."""
+    """Finds each layer's Padding in the arguments of a call of `model`."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, layers: Sequence[nn.Module]) -> None:
         self._names = list(inspect.signature(model.forward).parameters)
+        has_decoder = any(name.startswith("decoder_") for name in self._names)
+        in_decoder = {
+            module
+            for path, module in model.named_modules()
+            if has_decoder and "decoder" in path.split(".")
+        }
+        # Of the names of the arguments that describe each layer's tokens.
+        self._prefixes = ["decoder_" if layer in in_decoder else "" for layer in layers]
+        self._distinct_prefixes = sorted(set(self._prefixes))
 
-    def inputs(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Tensor | None:
+    def inputs(
+        self, args: tuple[Any, ...], kwargs: Mapping[str, Any], prefix: str = ""
+    ) -> Tensor | None:
         """The ids or embeddings, [batch, positions, ...], if the arguments name them."""
         given = self._by_name(args, kwargs)
-        inputs = given.get("input_ids")
-        inputs = given.get("inputs_embeds") if inputs is None else inputs
+        inputs = given.get(prefix + "input_ids")
+        inputs = given.get(prefix + "inputs_embeds") if inputs is None else inputs
         return inputs if isinstance(inputs, Tensor) and inputs.ndim > 1 else None
 
-    def read(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Padding | None:
-        given, inputs = self._by_name(args, kwargs), self.inputs(args, kwargs)
+    def read(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> list[Padding | None]:
+        found = {prefix: self._read(args, kwargs, prefix) for prefix in self._distinct_prefixes}
+        return [found[prefix] for prefix in self._prefixes]
+
+    def _read(
+        self, args: tuple[Any, ...], kwargs: Mapping[str, Any], prefix: str
+    ) -> Padding | None:
+        given, inputs = self._by_name(args, kwargs), self.inputs(args, kwargs, prefix)
         positions = None if inputs is None else inputs.shape[1]
         ends = given.get("cu_seq_lens_q")
         if isinstance(ends, Tensor) and positions is not None:
             return _PackedPadding(ends, positions)
-        mask = given.get("attention_mask")
+        mask = given.get(prefix + "attention_mask")
         if isinstance(mask, dict):  # one for each kind of attention layer
             mask = mask.get("full_attention", next(iter(mask.values()), None))
         if not isinstance(mask, Tensor) or mask.numel() == 0 or mask.ndim not in (2, 4):

@@ -12,13 +12,18 @@ from torch import Tensor, nn
 
 from moe_placement.runtime.model.adapter import ExpertsAdapter
 from moe_placement.runtime.model.kinds.adapted import AdaptedBlock
-from moe_placement.runtime.model.kinds.common import CommonExperts, FoldedExperts
-from moe_placement.runtime.model.kinds.early_granite import early_granite_adapter
+from moe_placement.runtime.model.kinds.common import CommonExperts, FoldedExperts, OneHotExperts
 from moe_placement.runtime.model.kinds.llama4 import Llama4Block
 from moe_placement.runtime.model.kinds.mxfp4 import Mxfp4Block
+from moe_placement.runtime.model.kinds.parallel_experts import (
+    is_mixture_of_attention,
+    parallel_experts_adapter,
+)
 from moe_placement.runtime.model.kinds.remote_code import RemoteCodeBlock
 from moe_placement.runtime.model.layers import EXPERT_COUNT_NAMES, MoeLayer
-from moe_placement.runtime.model.modules import join, named_tensors
+from moe_placement.runtime.model.modules import join, list_entries, named_tensors
+from moe_placement.runtime.model.surroundings import is_compressed
+from moe_placement.runtime.model.trial import behaves_as_its_kind
 
 Adapters = ExpertsAdapter | Sequence[ExpertsAdapter] | None
 
@@ -59,10 +64,19 @@ def find_layers(model: nn.Module, adapter: Adapters) -> list[MoeLayer]:
     return layers
 
 
-def layer_numbers(layers: Sequence[MoeLayer]) -> list[int]:
-    """The model's own numbers for `layers`, as in `model.layers.3.mlp`, if they tell them apart."""
-    found = [re.search(r"(?:^|\.)(\d+)(?:\.|$)", layer.name) for layer in layers]
-    numbers = [int(match[1]) for match in found if match]
+def layer_numbers(model: nn.Module, layers: Sequence[MoeLayer]) -> list[int]:
+    """The model's own numbers for `layers`, as in `model.layers.3.mlp`, if they tell them apart.
+
+    A later list, as of a decoder or of prediction layers, is numbered on from the one before.
+    """
+    found = [re.match(r"(?:(.*?)\.)??(\d+)(?:\.|$)", layer.name) for layer in layers]
+    places = [(match[1] or "", int(match[2])) for match in found if match]
+    stacks = dict.fromkeys(stack for stack, _ in places)
+    starts, start = {}, 0
+    for stack in sorted(stacks, key=lambda name: bool(re.search("mtp|nextn", name))):
+        starts[stack] = start
+        start += len(model.get_submodule(stack)._modules)
+    numbers = [starts[stack] + number for stack, number in places]
     return numbers if len(set(numbers)) == len(layers) else list(range(len(layers)))
 
 
@@ -83,17 +97,16 @@ def _require_transformers_5(model: nn.Module) -> None:
 def _search(
     name: str, module: nn.Module, adapters: list[ExpertsAdapter], seen: set[int]
 ) -> Iterator[MoeLayer]:
-    if id(module) in seen:
+    if id(module) in seen or is_mixture_of_attention(module):
         return
     seen.add(id(module))
     adapter = next((each for each in adapters if isinstance(module, each.block)), None)
-    if adapter := adapter or early_granite_adapter(module):
-        layer: MoeLayer | None = _adapted(name, module, adapter)
-    else:
-        kinds = (_llama4, _mxfp4, _remote_code, _common)
-        layer = next(filter(None, (kind(name, module) for kind in kinds)), None)
-    if layer is not None:
-        yield layer
+    if adapter := adapter or parallel_experts_adapter(module):
+        yield _adapted(name, module, adapter)
+        return
+    kinds = (_llama4, _mxfp4, _remote_code, _common)
+    if layer := next(filter(None, (kind(name, module) for kind in kinds)), None):
+        yield _proved(layer)
         return
     kind = type(module).__name__
     if kind.endswith("Experts") and "shared" not in (name + kind).lower() and name:
@@ -102,10 +115,37 @@ def _search(
         yield from _search(join(name, child_name), child, adapters, seen)
 
 
+def _proved(layer: MoeLayer) -> MoeLayer:
+    """Names and shapes only suggest a kind. Returns the layer as the kind that it really is."""
+    if _is_vouched_for(layer) or behaves_as_its_kind(layer):
+        return layer
+    if type(layer) is CommonExperts:
+        parts = layer.name, layer.module, layer.num_experts, layer.stacked, layer.lists
+        if behaves_as_its_kind(one_hot := OneHotExperts(*parts)):
+            return one_hot
+    raise ValueError(
+        f"{layer} looks like a known kind of MoE layer, but did not behave like one in a trial. "
+        + _ADVICE
+    )
+
+
+def _is_vouched_for(layer: MoeLayer) -> bool:
+    """transformers declares these. Its shards and packed weights could not run a trial alone."""
+    kind = type(layer.module)
+    return (
+        {"config", "has_gate", "is_transposed"} <= vars(layer.module).keys()
+        or hasattr(layer.module, "_is_expert_parallel")
+        or kind.__module__.startswith(("transformers.models.llama4", "transformers.integrations"))
+        or isinstance(layer, Mxfp4Block)
+        or is_compressed(layer)
+        or any(hasattr(tensor, "to_local") for _, tensor in named_tensors(layer.module))
+    )
+
+
 def _common(name: str, module: nn.Module) -> MoeLayer | None:
     if not _takes_choices(_arguments(module)) or hasattr(module, "base_layer"):
         return None
-    lists = {path: part for path, part in module.named_modules() if isinstance(part, nn.ModuleList)}
+    lists = {path: each for path, part in module.named_modules() if (each := list_entries(part))}
     sizes = [vars(module).get(attribute) for attribute in EXPERT_COUNT_NAMES]
     sizes += [len(part) for part in lists.values()]
     # The first of these, because a module that transformers has sharded counts only its own.
@@ -132,7 +172,7 @@ def _common(name: str, module: nn.Module) -> MoeLayer | None:
 def _takes_choices(arguments: list[str]) -> bool:
     return bool(
         len(arguments) == 3
-        and re.search(r"ind(ex|ices)|idx|ids|expert", arguments[1])
+        and re.search(r"ind(ex|ices)|idx|ids|expert|router_mask", arguments[1])
         and re.search(r"weight|score|prob|gate", arguments[2])
     )
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from moe_placement.runtime.model.modules import get_tensor, join, named_tensors, twin
+from moe_placement.runtime.model.modules import get_tensor, join, list_entries, named_tensors, twin
 from moe_placement.runtime.model.storage import ExpertStorage, ExpertTensors
 
 # (rows [tokens, width], ids [tokens, top_k], weights [tokens, top_k]) -> [tokens, width]
@@ -36,7 +36,7 @@ class MoeLayer(ABC):
         name: the module's name in the model.
         module: the module whose `method` is replaced.
         stacked: paths in `module` of tensors with the experts on dimension 0.
-        lists: paths in `module` of ModuleLists with an entry per expert.
+        lists: paths in `module` of ModuleLists or ModuleDicts with an entry per expert.
         spans_devices: whether this process computes the layer on several devices.
         replaces_the_block: whether `forward_through` also stands in for the block's routing, and
             takes a copy of the block as a second argument so that this can be checked.
@@ -53,13 +53,17 @@ class MoeLayer(ABC):
         self.spans_devices = False
         # For each tensor that every listed expert has, its path in each of them.
         self.listed = {
-            join(path, "*", inner): [join(path, expert, inner) for expert in range(experts)]
+            join(path, "*", inner): [join(path, key, inner) for key in self.entries(path)]
             for path in lists
-            for inner, _ in named_tensors(module.get_submodule(join(path, 0)))
+            for inner, _ in named_tensors(next(iter(self.entries(path).values())))
         }
 
     def __str__(self) -> str:
         return f"{self.name or 'the model'} ({type(self.module).__name__})"
+
+    def entries(self, path: str) -> dict[str, Any]:
+        """The experts in one of the `lists`, by name."""
+        return list_entries(self.module.get_submodule(path))
 
     def paths(self) -> list[str]:
         """The path of every tensor that belongs to the experts."""
@@ -105,8 +109,8 @@ class MoeLayer(ABC):
             tensors |= {path: storage.tensors[key][i % len(first)] for i, path in enumerate(paths)}
         view = twin(self.module, tensors, first.device)
         for path in self.lists:
-            for expert in range(len(first), self.num_experts):
-                del view.get_submodule(path)._modules[str(expert)]
+            for key in list(self.entries(path))[len(first) :]:
+                del view.get_submodule(path)._modules[key]
         # A module that transformers has sharded counts only its own experts.
         totals = (self.num_experts, vars(view).get("num_experts", self.num_experts))
         for owner in view.modules():

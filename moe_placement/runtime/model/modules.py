@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import re
 from collections.abc import Iterator, Mapping
 from types import MethodType
 from typing import Any
@@ -118,3 +119,12 @@ def _bare_copy(module: nn.Module) -> nn.Module:
 def uncompiled(model: nn.Module) -> nn.Module:
     """The module inside what `torch.compile(module)` returned, whose calls all go through it."""
     return model._orig_mod if isinstance(model, torch._dynamo.OptimizedModule) else model
+
+
+def list_entries(module: nn.Module) -> dict[str, Any]:
+    """Those of a ModuleList, or of a ModuleDict whose keys count up: expert_0, expert_1."""
+    if not isinstance(module, nn.ModuleList | nn.ModuleDict):
+        return {}
+    numbered = {key: part for key, part in module._modules.items() if key[-1].isdigit()}
+    numbers = [re.sub(r"^\D*", "", key) for key in numbered]
+    return numbered if numbers == list(map(str, range(len(numbers)))) else {}

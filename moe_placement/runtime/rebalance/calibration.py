@@ -11,8 +11,8 @@ import torch
 from moe_placement.moves import Copy
 from moe_placement.placement import Placement
 from moe_placement.runtime.device.timing import Stopwatch
+from moe_placement.runtime.model.trial import RowFormat
 from moe_placement.runtime.rebalance.transfers import Transfers
-from moe_placement.runtime.weights.probe import RowFormat
 from moe_placement.runtime.weights.rank_experts import RankExperts
 
 _REPEATS = 3

@@ -45,8 +45,8 @@ def admit(
 def require_one_sequence(model: nn.Module) -> None:
     if getattr(getattr(model, "config", None), "is_encoder_decoder", False):
         raise ValueError(
-            "skip_padding cannot serve an encoder-decoder model, whose attention_mask says nothing "
-            "of the decoder's tokens: leave it off"
+            "skip_padding cannot serve an encoder-decoder model, whose padding may compete with "
+            "real tokens for an expert's capacity: leave it off"
         )
 
 

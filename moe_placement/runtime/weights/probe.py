@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import functools
-import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -22,21 +20,9 @@ from moe_placement.runtime.model.modules import (
     twin,
 )
 from moe_placement.runtime.model.storage import ExpertStorage
+from moe_placement.runtime.model.trial import RowFormat, alike, reproduces_block, row_formats
 from moe_placement.runtime.weights.rank_experts import RankExperts
 from moe_placement.runtime.weights.takeover import spans_devices
-
-
-class RowFormat(NamedTuple):
-    """What a layer's experts take as input."""
-
-    width: int
-    dtype: torch.dtype
-
-    def sample(self, rows: int, device: torch.device) -> Tensor:
-        """Random rows, drawn without disturbing the user's random state."""
-        generator = torch.Generator().manual_seed(0)
-        values = torch.randn(rows, self.width, generator=generator, device="cpu")
-        return values.to(device, self.dtype)
 
 
 def check_tensors(layers: Sequence[MoeLayer]) -> None:
@@ -44,7 +30,7 @@ def check_tensors(layers: Sequence[MoeLayer]) -> None:
     owners: dict[Tensor, MoeLayer] = {}
     for layer in layers:
         for path in layer.lists:
-            experts: Any = layer.module.get_submodule(path)
+            experts = list(layer.entries(path).values())
             for index, expert in enumerate(experts):
                 if _outline(expert) != _outline(experts[0]):
                     raise ValueError(
@@ -91,27 +77,19 @@ def find_row_format(layer: MoeLayer, shard: RankExperts, model: nn.Module) -> Ro
     """Find by trial the width and dtype that the experts in `shard` accept."""
     tensors = list(shard.storage.tensors.values())
     dims = [size for tensor in tensors for size in tensor.shape[1:]]
-    stated = [getattr(layer.module, name, None) for name in ("hidden_dim", "hidden_size")]
-    packed = [size * per_element for per_element in (2, 8) for size in dims]
-    widths = dict.fromkeys(w for w in (*stated, *dims, *packed) if isinstance(w, int))
     # The largest tensors tell the dtype, unless they are quantized. Their scales never do.
     weights = [max(tensors, key=lambda tensor: tensor.numel())]
     dense = sorted(model.parameters(), key=lambda parameter: -parameter.numel())
-    dtypes = dict.fromkeys(
-        tensor.dtype
-        for tensor in (*weights, *dense, torch.empty(0))
-        if tensor.is_floating_point() and tensor.element_size() > 1
-    )
     slots = torch.zeros((2, 1), dtype=torch.int64, device=shard.device)
     counts, failure = [2] + [0] * (len(tensors[0]) - 1), None
-    for dtype, width in itertools.product(dtypes, widths):
-        rows = RowFormat(width, dtype).sample(2, shard.device)
+    for row in row_formats(layer.module, dims, weights + dense):
+        rows = row.sample(2, shard.device)
         try:
             shard.compute(rows, slots, rows[:, :1], counts)
         except Exception as error:
             failure = failure or error
         else:
-            return RowFormat(width, dtype)
+            return row
     problem = "cannot run on a part of its experts, or its output is not as wide as its input"
     raise _refusal(layer, f"{problem}: {failure}") from failure
 
@@ -127,27 +105,18 @@ def check_outputs(layer: MoeLayer, model: nn.Module) -> None:
     weights = (0.7 - 0.5 * slots).to(rows.dtype)
     original = twin(layer.module, {}, device)
     expected = layer.reference(original, rows.clone(), slots.new_tensor(chosen)[slots], weights)
-    if not _alike(shard.compute(rows, slots, weights, [len(rows)] * len(chosen)), expected):
+    if not alike(shard.compute(rows, slots, weights, [len(rows)] * len(chosen)), expected):
         raise _refusal(
             layer,
             "gives other outputs once its experts change places. Everything that differs between "
             f"experts must be in a tensor that moves; these would: {', '.join(tensors)}",
         )
     if layer.replaces_the_block:
-        _check_block(layer, original, rows)
+        if not reproduces_block(layer, original, rows):
+            who = "the adapter" if isinstance(layer, AdaptedBlock) else "routing outside the block"
+            raise ValueError(f"{who} does not reproduce the forward of {layer}. {layer.remedy}")
     elif layer.name:
         _check_caller(layer, model.get_submodule(layer.name.rpartition(".")[0]), rows)
-
-
-def _check_block(layer: Any, original: nn.Module, rows: Tensor) -> None:
-    ours = layer.forward_through(functools.partial(layer.reference, original), original)
-    try:
-        x, expected = rows[None], original(rows[None].clone())
-    except (RuntimeError, ValueError, IndexError):  # it takes [tokens, width] only
-        x, expected = rows, original(rows.clone())
-    if not _alike(ours(x), expected):
-        who = "the adapter" if isinstance(layer, AdaptedBlock) else "routing outside the kernels"
-        raise ValueError(f"{who} does not reproduce the forward of {layer}. {layer.remedy}")
 
 
 def _check_caller(layer: MoeLayer, block: nn.Module, rows: Tensor) -> None:
@@ -173,18 +142,6 @@ def _refusal(layer: MoeLayer, problem: str) -> ValueError:
     if any("parametrizations" in module._modules for module in layer.module.modules()):
         remedy = "It has a parametrization: bake that in with parametrize.remove_parametrizations"
     return ValueError(f"{layer} {problem}" + (f". {remedy}" if remedy else ""))
-
-
-def _alike(ours: Any, theirs: Any) -> bool:
-    """Equal but for rounding, with room for low-precision matrix units."""
-    if isinstance(ours, Tensor) and isinstance(theirs, Tensor):
-        share = 0.05 if theirs.element_size() < 4 else 0.005
-        ours, theirs = ours.double(), theirs.double()
-        slack = share * theirs.nan_to_num().abs().max().item()
-        return ours.shape == theirs.shape and torch.allclose(ours, theirs, 0, slack, equal_nan=True)
-    if isinstance(ours, tuple | list) and isinstance(theirs, tuple | list):
-        return len(ours) == len(theirs) and all(map(_alike, ours, theirs))
-    return type(ours) is type(theirs)
 
 
 def _outline(expert: nn.Module) -> list[Any]:

@@ -25,6 +25,7 @@ from moe_placement.runtime.model.storage import ExpertStorage
 @dataclass(frozen=True)
 class _CommonView:
     plain: Any
+    slots: int
     skipping: SkippingExperts | None  # if the module is one of transformers'
 
 
@@ -36,8 +37,8 @@ class CommonExperts(MoeLayer):
         plain = make(storage)
         is_theirs = hasattr(plain, "_is_expert_parallel") and hasattr(plain, "config")
         if not is_theirs or replaced_forward(plain) or self.lists:
-            return _CommonView(plain, None)
-        return _CommonView(plain, SkippingExperts(make, storage))
+            return _CommonView(plain, storage.size, None)
+        return _CommonView(plain, storage.size, SkippingExperts(make, storage))
 
     def bypassed_modules(self) -> dict[str, nn.Module]:
         return {path: module for path, module in self.module.named_modules() if path}
@@ -48,7 +49,8 @@ class CommonExperts(MoeLayer):
     def run(
         self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, counts: Sequence[int]
     ) -> Tensor:
-        return view.plain.forward(rows, slots[:, None], weights[:, None]).flatten(1)
+        choices = self._as_given(slots[:, None], view.slots)
+        return view.plain.forward(rows, choices, weights[:, None]).flatten(1)
 
     def run_masked(
         self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, size: int
@@ -59,14 +61,14 @@ class CommonExperts(MoeLayer):
         # Other modules know no id that means "none", so those choices go to a slot and are dropped.
         outputs = view.plain.forward(
             rows.repeat_interleave(slots.shape[1], dim=0),
-            slots.clamp(max=size - 1).reshape(-1, 1),
+            self._as_given(slots.clamp(max=size - 1).reshape(-1, 1), size),
             weights.reshape(-1, 1),
         )
         outputs = outputs.flatten(1).unflatten(0, slots.shape)
         return outputs.masked_fill(elsewhere[..., None], 0).sum(1)
 
     def reference(self, original: Any, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
-        return original.forward(rows, ids, weights).flatten(1)
+        return original.forward(rows, self._as_given(ids, self.num_experts), weights).flatten(1)
 
     def forward_through(self, experts: Experts) -> Callable[..., Any]:
         signature = inspect.signature(type(self.module).forward)
@@ -74,7 +76,8 @@ class CommonExperts(MoeLayer):
         def forward(*args: Any, **kwargs: Any) -> Tensor:
             if kwargs or len(args) != 3:
                 args = signature.bind(None, *args, **kwargs).args[1:]
-            hidden, ids, weights = map(_local, args)
+            hidden, choices, weights = map(_local, args)
+            ids = self._as_ids(choices)
             if hidden.ndim == 2:
                 return experts(hidden, ids, weights)
             flat = (tensor.flatten(0, -2) for tensor in (hidden, ids, weights))
@@ -88,10 +91,29 @@ class CommonExperts(MoeLayer):
 
         def forward(*args: Any, **kwargs: Any) -> Any:
             given = signature.bind(None, *args, **kwargs).args[1:] if kwargs else args
-            on_choices(*map(_local, given[1:3]))
+            on_choices(self._as_ids(_local(given[1])), _local(given[2]))
             return inner(*args, **kwargs)
 
         return Observer(self.module, self.method, forward)
+
+    def _as_ids(self, choices: Tensor) -> Tensor:
+        """From the form in which the module takes its choices, to ids [..., top_k]."""
+        return choices
+
+    def _as_given(self, ids: Tensor, experts: int) -> Tensor:
+        """The reverse, for a module of this many `experts`."""
+        return ids
+
+
+class OneHotExperts(CommonExperts):
+    """As in Switch Transformers: choices are [tokens, top_k, experts], and all 0 if dropped."""
+
+    def _as_ids(self, choices: Tensor) -> Tensor:
+        is_chosen, ids = choices.max(-1)
+        return ids.masked_fill(is_chosen == 0, self.num_experts)
+
+    def _as_given(self, ids: Tensor, experts: int) -> Tensor:
+        return nn.functional.one_hot(ids, experts)
 
 
 class FoldedExperts(CommonExperts):

@@ -24,6 +24,8 @@ from moe_placement.runtime.model.storage import ExpertStorage
 class Llama4Block(MoeLayer):
     """Llama 4 weights an expert's input, not its output, and shows every token to every expert."""
 
+    replaces_the_block, remedy = True, "It only looks like Llama 4's: give it an adapter"
+
     def view(self, storage: ExpertStorage) -> list[nn.Module]:
         # Its forward gives all experts equally many rows, so each slot gets a module of its own.
         first = next(iter(storage.tensors.values()))
@@ -47,8 +49,8 @@ class Llama4Block(MoeLayer):
         outputs = original.experts((scores.T[..., None] * rows).flatten(0, 1))
         return outputs.view(self.num_experts, *rows.shape).sum(0)
 
-    def forward_through(self, experts: Experts) -> Callable[..., Any]:
-        block: Any = self.module
+    def forward_through(self, experts: Experts, block: Any = None) -> Callable[..., Any]:
+        block = self.module if block is None else block
 
         def forward(hidden_states: Tensor) -> tuple[Tensor, Tensor]:
             rows = hidden_states.reshape(-1, hidden_states.shape[-1])
