@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from moe_placement.cost import CostModel
 
@@ -51,22 +50,6 @@ GPUS = {
     "gb200": Gpu("GB200", 6.34e12, 1938e12, 21.1e-6, 0.079),
 }
 DEFAULT_GPU = "h200"
-
-_INNER_SIZES = ("moe_intermediate_size", "expert_ffn_hidden_size", "intermediate_size")
-_TOP_K = ("num_experts_per_tok", "experts_per_token", "moe_top_k", "moe_k")
-
-
-def count_parameters(field: Callable[[str], Any]) -> int:
-    """Of a gated expert's three matrices, or 0. `field` looks a name up in a model's config."""
-    hidden = field("moe_latent_size") or field("hidden_size")
-    inner = next((size for size in map(field, _INNER_SIZES) if size), None)
-    inner = inner[0] if isinstance(inner, list) else inner
-    return 3 * hidden * inner if isinstance(hidden, int) and isinstance(inner, int) else 0
-
-
-def read_top_k(field: Callable[[str], Any]) -> int | None:
-    """How many experts a token chooses."""
-    return next((n for n in map(field, _TOP_K) if type(n) is int and n > 0), None)
 
 
 def gpu_called(device_name: str) -> Gpu | None:

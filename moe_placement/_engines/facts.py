@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +10,9 @@ import torch
 from moe_placement import hardware
 from moe_placement._engines.settings import EngineSettings
 from moe_placement.cost import CostModel
+
+if TYPE_CHECKING:
+    from moe_placement.formats.model_config import ModelConfig
 
 # With no size known, a copy is priced at this share of a rank's time between two rebalances.
 _SHARE_OF_INTERVAL = 0.01
@@ -111,14 +114,21 @@ class ModelFacts(NamedTuple):
 
 def expert_parameters(model_config: Any) -> int:
     """From the config of either engine, or 0. Tensors cannot tell, since weights may be packed."""
-    config = getattr(model_config, "hf_text_config", None)
-    return hardware.count_parameters(lambda name: getattr(config, name, None))
+    return _fields_of(model_config).expert_parameters or 0
 
 
 def top_k(model_config: Any) -> int:
     """From the config of either engine, or 0."""
-    config = getattr(model_config, "hf_text_config", None)
-    return hardware.read_top_k(lambda name: getattr(config, name, None)) or 0
+    return _fields_of(model_config).top_k or 0
+
+
+def _fields_of(model_config: Any) -> ModelConfig:
+    # Not at the top: it brings the planner's compiler, which loading a plugin must not.
+    from moe_placement.formats.model_config import fields
+
+    config: Any = getattr(model_config, "hf_text_config", None)
+    content = config.to_dict() if hasattr(config, "to_dict") else getattr(config, "__dict__", {})
+    return fields.read_fields(fields.flattened(content))
 
 
 def gpu_of(device: torch.device) -> hardware.Gpu | None:

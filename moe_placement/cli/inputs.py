@@ -11,13 +11,12 @@ import numpy as np
 
 from moe_placement._checks import whole_number
 from moe_placement.batches import Batches, parse_sizes
-from moe_placement.formats import read_placement
 from moe_placement.formats.input_checks import MAX_EXPERTS, MAX_LAYERS, check_trace_shape
 from moe_placement.formats.model_config import ModelConfig, read_model_config
-from moe_placement.formats.placements import NumberedPlacement, in_words
+from moe_placement.formats.placements import NumberedPlacement, in_words, read_described_placement
 from moe_placement.formats.trace import Trace
 from moe_placement.formats.trace_files.detection import read_numbered_trace
-from moe_placement.formats.trace_files.options import DEFAULT_STEP_TOKENS, HOLDS, ReadOptions
+from moe_placement.formats.trace_files.options import HOLDS, ROLES, ReadOptions
 from moe_placement.placement import Placement, require_same_layout
 from moe_placement.policies.topology import Topology
 from moe_placement.replay import example_trace
@@ -51,6 +50,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--example", action="store_true", help="use a generated trace instead (8 ranks by default)")
     add("--holds", choices=HOLDS, help="what the file holds, if it does not show")
     add("--axes", metavar="A,B,C", help="an array's axes, such as layers,tokens,top_k")
+    add("--columns", metavar="ROLE=NAME,...", help=f"your names for any of {', '.join(ROLES)}")
+    add("--filler", type=int, metavar="ID", help="an id that stands for no choice")
+    add("--keep-warm-up", action="store_true", help="count an engine's dummy tokens too")
     add("--step-tokens", type=int, metavar="N", help="tokens in a step, for ids; default: 256")
     add("--experts", type=int, metavar="E", help="if the last experts never appear in the trace")
     add("--first-layer", type=int, metavar="N", help="the model's number for the first row")
@@ -75,21 +77,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def load(args: argparse.Namespace) -> Inputs:
     ranks, spare_slots = _checked_ranks(args), _parse_spare_slots(args)
     model = args.model_config and read_model_config(args.model_config)
-    token_shape = (model.layers, model.top_k) if model and model.top_k else None
-    options = ReadOptions(args.holds, args.axes, args.step_tokens, token_shape)
+    token_shape = (model.layers, model.top_k) if model and model.layers and model.top_k else None
+    options = ReadOptions(
+        args.holds,
+        args.axes,
+        args.step_tokens,
+        token_shape,
+        args.columns,
+        args.filler,
+        args.keep_warm_up,
+    )
     example = Trace(example_trace(args.seed), None) if args.example else None
     trace = example or read_numbered_trace(args.trace, options)
-    given = args.start and read_placement(args.start, ranks)
+    notes, given = [] if example else [trace.in_words()], None
+    if args.start:
+        given, how = read_described_placement(args.start, ranks)
+        notes.append(f"--start is read as {how}")
+    notes += [model.in_words()] if model else []
 
     experts = args.experts
-    if experts is None and (model or (given and trace.is_from_ids)):
-        experts = model.experts if model else given.placement.num_experts
+    if experts is None and model:
+        experts = model.experts
+    elif experts is None and given and trace.is_from_ids:
+        experts = given.placement.num_experts
     loads = trace.loads if experts is None else _with_experts(trace.loads, experts)
     numbers = np.array(_numbers(trace, args.first_layer, model))
     is_routed = loads.any((0, 2))
     layer_ids, silent_ids = numbers[is_routed].tolist(), numbers[~is_routed].tolist()
     loads = loads if is_routed.all() else loads[:, is_routed]
-    is_numbered = bool(trace.layer_ids or model or silent_ids) or args.first_layer is not None
+    moe_layers = model and model.moe_layers
+    is_numbered = bool(trace.layer_ids or moe_layers or silent_ids) or args.first_layer is not None
 
     spare = (
         given.placement.slots[0].size - given.placement.num_experts if given else spare_slots[-1]
@@ -102,13 +119,14 @@ def load(args: argparse.Namespace) -> Inputs:
                 f"{args.start} has {len(given.layer_ids)} layers, and the trace {len(layer_ids)} "
                 "that it does not number. Line them up with --first-layer or --model-config"
             )
-        dense = [n for n in given.layer_ids if n not in model.moe_layers] if model else silent_ids
+        dense = [n for n in given.layer_ids if n not in moe_layers] if moe_layers else silent_ids
         placement = given.for_layers(layer_ids, dense) if is_numbered else given.placement
         require_same_layout(placement, start)
         start = placement
     else:
         start = topology.confine(start)
-    notes = _notes_on_ids(args, len(loads), experts is None) if trace.is_from_ids else []
+    if trace.is_from_ids and experts is None:
+        notes.append("The experts are assumed to end at the highest id (--experts)")
     for each in spare_slots:  # so that a bad one fails before the long work
         layout = Placement.contiguous(1, loads.shape[2], ranks, each)
         Topology.of(layout, args.ranks_per_node, args.expert_groups)
@@ -202,27 +220,23 @@ def _with_experts(loads: np.ndarray, experts: int) -> np.ndarray:
 def _numbers(trace: Trace, first_layer: int | None, model: ModelConfig | None) -> list[int]:
     """The model's number for each of the trace's rows."""
     numbers = trace.numbered(first_layer)
-    if model is None:
+    if model is None or model.layers is None or model.moe_layers is None:
         return numbers
     is_routed = np.asarray(trace.loads.any((0, 2)))
-    if first_layer is None and numbers == list(range(len(model.moe_layers))) and is_routed[0]:
-        return model.moe_layers  # the file counts only the MoE layers
+    predicting = model.prediction_layers or []
+    is_whole = len(numbers) in (model.layers, model.layers + len(predicting))
+    if first_layer is None and is_routed[0]:
+        for listed in (model.moe_layers, model.moe_layers + predicting):
+            if numbers == list(range(len(listed))):
+                return listed  # the file counts only the MoE layers
     # Layers after the last are left alone: they are those for multi-token prediction.
     dense = [
         n for n in np.array(numbers)[is_routed] if n < model.layers and n not in model.moe_layers
     ]
-    is_unplaced = not trace.layer_ids and first_layer is None and len(numbers) != model.layers
+    is_unplaced = not trace.layer_ids and first_layer is None and not is_whole
     if dense or is_unplaced:
         raise ValueError(
             f"the trace's layers ({in_words(numbers)}) do not line up with the model's MoE layers "
             f"({in_words(model.moe_layers)}). Give the number of its first with --first-layer"
         )
     return numbers
-
-
-def _notes_on_ids(args: argparse.Namespace, steps: int, guessed_experts: bool) -> list[str]:
-    size = args.step_tokens or f"the file's own, or else {DEFAULT_STEP_TOKENS}"
-    notes = [f"Read as tokens' choices, in {steps:,} steps (--step-tokens: {size})"]
-    return (
-        notes + ["The experts are assumed to end at the highest id (--experts)"] * guessed_experts
-    )

@@ -19,6 +19,7 @@ from moe_placement.cli.inputs import Inputs
 from moe_placement.cli.prices import Prices
 from moe_placement.cost import CostModel
 from moe_placement.formats.input_checks import MAX_LAYERS
+from moe_placement.formats.model_config import ModelConfig
 from moe_placement.formats.placements import (
     PLACEMENT_FORMATS,
     in_words,
@@ -70,7 +71,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         # Those with no counts stay put.
         rows = dict(zip(start.layer_ids, start.placement.slots, strict=True))
     rows |= dict(zip(given.layer_ids, planned.slots, strict=True))
-    last = max(*moe_layers, *given.silent_ids, given.model.layers - 1 if given.model else 0)
+    last = max(*moe_layers, *given.silent_ids, ((given.model and given.model.layers) or 1) - 1)
     whole = Placement([rows[layer] for layer in moe_layers])
     write_placement(
         args.output, whole, chosen, layer_ids=moe_layers, model_layers=args.model_layers or last + 1
@@ -182,13 +183,25 @@ def _moe_layers(args: argparse.Namespace, given: Inputs, chosen: str) -> list[in
             raise ValueError(
                 f"the trace has counts for layers {in_words(strays)}, outside --moe-layers"
             )
-    elif given.model:
-        layers = sorted({*given.model.moe_layers, *counted})
+    elif given.model and given.model.moe_layers:
+        layers = sorted({*given.model.moe_layers, *counted, *_prediction_rows(given.model, chosen)})
     else:
         return _guessed_moe_layers(counted, rows, chosen, args.model_layers is not None)
     if missing := sorted(set(layers) - set(counted)):
         logger.warning("MoE layers %s have no counts, and are not rearranged", in_words(missing))
     return layers
+
+
+def _prediction_rows(model: ModelConfig, chosen: str) -> list[int]:
+    """TensorRT-LLM looks its prediction layers up too, and stops if one has no row."""
+    if chosen != "trtllm":
+        return []
+    if model.prediction_layers is None:
+        logger.warning(
+            "the config does not settle which prediction layers there are, so they get no rows. "
+            "To serve with them, list them in --moe-layers"
+        )
+    return model.prediction_layers or []
 
 
 def _guessed_moe_layers(

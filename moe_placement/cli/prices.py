@@ -55,7 +55,8 @@ def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
     elif size:
         per_token, token_source = usual.seconds_per_token, f"{of_expert} {on_gpu}"
     else:
-        per_token, token_source = _DEFAULT_SECONDS_PER_TOKEN, "assumed; --model-config would tell"
+        advice = "--seconds-per-token" if inputs.model else "--model-config"
+        per_token, token_source = _DEFAULT_SECONDS_PER_TOKEN, f"assumed; {advice} would tell"
 
     if args.seconds_per_copy is not None:
         per_copy, copy_source = seconds("--seconds-per-copy", args.seconds_per_copy), "given"
@@ -97,9 +98,8 @@ def describe(result: dict[str, Any]) -> list[str]:
         read, call = result["seconds_per_replica"], result["seconds_per_call"]
         lines.append(f"Reading an expert costs {read:.3g} s ({sources['replica']})")
         lines.append(f"A rank takes {call:.3g} s, plus the longer of its reading and its tokens")
-    lines.append(
-        f"A copy costs {per_copy:.3g} s, or {per_copy / per_token:,.4g} tokens ({sources['copy']})"
-    )
+    in_tokens = f"{per_copy / per_token:,.1f}".removesuffix(".0")
+    lines.append(f"A copy costs {per_copy:.3g} s, or {in_tokens} tokens ({sources['copy']})")
     return lines + ["A move takes as long as its busiest rank's copies"] * result["parallel_copies"]
 
 
@@ -107,14 +107,18 @@ def _expert_size(
     args: argparse.Namespace, inputs: Inputs
 ) -> tuple[hardware.ExpertSize | None, str, str]:
     """It, with its parameters and its bytes in words."""
-    if model := inputs.model:
-        size = model.expert_parameters * (model.bits or _DEFAULT_BITS) / 8
-        bits = f"{model.bits}" if model.bits else f"an assumed {_DEFAULT_BITS}"
-        words = (
-            f"{model.expert_parameters:,} parameters",
-            f"{size / 1e6:,.3g} MB at {bits} bits a parameter",
+    model = inputs.model
+    if model and (model.expert_parameters or model.expert_bytes):
+        assumed = f"at an assumed {_DEFAULT_BITS} bits a parameter"
+        size = model.expert_bytes or (model.expert_parameters or 0) * _DEFAULT_BITS / 8
+        parameters = model.expert_parameters or max(1, int(size * 8 / _DEFAULT_BITS))
+        is_known = model.expert_parameters and model.expert_bytes
+        bits = f"at {8 * size / parameters:.3g} bits a parameter" if is_known else assumed
+        return (
+            hardware.ExpertSize(parameters, size),
+            f"{parameters:,} parameters" + f", {assumed}," * (not model.expert_parameters),
+            f"{size / 1e6:,.3g} MB {bits}",
         )
-        return hardware.ExpertSize(model.expert_parameters, size), *words
     if args.gpu is None and inputs.batches is None:
         return None, "", ""
     assumed = "experts assumed to be DeepSeek-V3's"

@@ -23,6 +23,7 @@ from moe_placement.formats.input_checks import (
     reading,
 )
 from moe_placement.formats.trace import check_layer_ids
+from moe_placement.formats.trace_files.names import listed
 from moe_placement.placement import Placement
 from moe_placement.policies.packing import repaired
 
@@ -31,6 +32,12 @@ logger = logging.getLogger(__name__)
 PLACEMENT_FORMATS = ("json", "sglang", "trtllm", "vllm-ascend")
 _FORMAT, _VERSION = "moe-placement", 1
 _MAX_SLOTS = 2 * MAX_EXPERTS  # in a layer
+_KEYS = {  # the first has the rows
+    "json": ("slots", "layer_ids", "format", "version"),
+    "sglang": ("physical_to_logical_map",),
+    "trtllm": ("initial_global_assignments", "num_slots", "layer_updates_per_iter"),
+    "vllm-ascend": ("layer_list", "moe_layer_count"),
+}
 
 
 class NumberedPlacement(NamedTuple):
@@ -70,12 +77,20 @@ def read_placement(path: PathLike, ranks: int | None = None) -> NumberedPlacemen
 
     An expert that is twice on a rank gives its second slot to another, with a warning.
     """
+    return read_described_placement(path, ranks)[0]
+
+
+def read_described_placement(path: PathLike, ranks: int | None) -> tuple[NumberedPlacement, str]:
+    """`read_placement`, and how the file was read, in words."""
     with reading(path):
         text = read_text(Path(path))
         content = parse_json(text) if text.lstrip()[0] in "{[" else _parse_yaml(text)
         if not isinstance(content, dict):
             raise ValueError("not a placement file")
-        rows, layer_ids = _rows_of(content)
+        kind = _kind_of(content)
+        rows, layer_ids = _rows_of(content, kind)
+        others = [key for key in content if key not in _KEYS[kind]]
+        how = f"a {kind} placement" + f". Left out: {listed(others)}" * bool(others)
         slots = _split_into_ranks(rows, ranks)
         layer_ids = list(range(len(slots))) if layer_ids is None else layer_ids
         check_layer_ids(layer_ids, len(slots))
@@ -83,8 +98,8 @@ def read_placement(path: PathLike, ranks: int | None = None) -> NumberedPlacemen
         complete = all(len(np.unique(layer)) == experts for layer in slots) and slots.min() == 0
         if complete and (np.diff(np.sort(slots), axis=2) == 0).any():
             logger.warning("%s holds an expert twice on a rank; those slots are reassigned", path)
-            return NumberedPlacement(repaired(slots, experts), layer_ids)
-        return NumberedPlacement(Placement(slots), layer_ids)
+            return NumberedPlacement(repaired(slots, experts), layer_ids), how
+        return NumberedPlacement(Placement(slots), layer_ids), how
 
 
 def write_placement(
@@ -134,14 +149,29 @@ def _ascend_layer(index: int, ranks: list[list[int]]) -> dict[str, Any]:
     return {"layer_id": index, "device_count": len(ranks), "device_list": devices}
 
 
-def _rows_of(content: dict[str, Any]) -> tuple[Any, list[int] | None]:
-    """Expert ids [layers, ranks, slots] or [layers, all slots], and any layer numbers."""
+def _kind_of(content: dict[str, Any]) -> str:
     if content.get("format") == _FORMAT:
+        return "json"
+    kinds = [kind for kind, keys in _KEYS.items() if kind != "json" and keys[0] in content]
+    if len(kinds) > 1:
+        raise ValueError(f"it holds two placements, {listed(_KEYS[k][0] for k in kinds)}: keep one")
+    if not kinds:
+        raise ValueError(
+            f"not a placement in any of the formats {', '.join(PLACEMENT_FORMATS)}: it has "
+            f"{listed(content) or 'no keys'}. A list of experts for each layer goes under "
+            "'physical_to_logical_map'"
+        )
+    return kinds[0]
+
+
+def _rows_of(content: dict[str, Any], kind: str) -> tuple[Any, list[int] | None]:
+    """Expert ids [layers, ranks, slots] or [layers, all slots], and any layer numbers."""
+    if kind == "json":
         check_version("placement", content.get("version"), _VERSION)
         return content.get("slots"), content.get("layer_ids")
-    if "physical_to_logical_map" in content:
+    if kind == "sglang":
         return content["physical_to_logical_map"], None
-    if "initial_global_assignments" in content:
+    if kind == "trtllm":
         with parsing("TensorRT-LLM placement"):
             layers = {int(i): row for i, row in content["initial_global_assignments"].items()}
             widths = {len(row) for row in layers.values()}
@@ -149,16 +179,14 @@ def _rows_of(content: dict[str, Any]) -> tuple[Any, list[int] | None]:
         if widths != {slots}:
             raise ValueError(f"num_slots is {slots}, but layers list {sorted(widths)} experts")
         return [layers[i] for i in sorted(layers)], sorted(layers)
-    if "layer_list" in content:
-        with parsing("vllm-ascend placement"):
-            listed = sorted(content["layer_list"], key=lambda layer: int(layer["layer_id"]))
-            devices = [sorted(x["device_list"], key=lambda d: int(d["device_id"])) for x in listed]
-            stated = [int(content["moe_layer_count"]), *(int(x["device_count"]) for x in listed)]
-            rows = [[device["device_expert"] for device in layer] for layer in devices]
-        if stated != [len(rows), *map(len, rows)]:
-            raise ValueError("moe_layer_count or a device_count disagrees with what is listed")
-        return rows, [int(layer["layer_id"]) for layer in listed]
-    raise ValueError(f"not a placement in any of the formats {', '.join(PLACEMENT_FORMATS)}")
+    with parsing("vllm-ascend placement"):
+        layer_list = sorted(content["layer_list"], key=lambda layer: int(layer["layer_id"]))
+        devices = [sorted(x["device_list"], key=lambda d: int(d["device_id"])) for x in layer_list]
+        stated = [int(content["moe_layer_count"]), *(int(x["device_count"]) for x in layer_list)]
+        rows = [[device["device_expert"] for device in layer] for layer in devices]
+    if stated != [len(rows), *map(len, rows)]:
+        raise ValueError("moe_layer_count or a device_count disagrees with what is listed")
+    return rows, [int(layer["layer_id"]) for layer in layer_list]
 
 
 def _split_into_ranks(rows: Any, ranks: int | None) -> np.ndarray:

@@ -17,6 +17,18 @@ class Trace(NamedTuple):
     layer_ids: list[int] | None
     is_from_ids: bool = False  # so experts that no token chose may be missing from the end
     routing: np.ndarray | None = None  # each token's ids or -1, [tokens, layers, top_k], if known
+    reading: str = ""  # how the file was read, in words
+    left_out: tuple[str, ...] = ()
+
+    def noting(self, reading: str, *left_out: str) -> Trace:
+        joined = ", ".join(filter(None, (self.reading, reading)))
+        return self._replace(reading=joined, left_out=(*self.left_out, *left_out))
+
+    def in_words(self) -> str:
+        """One line."""
+        return f"Read as {self.reading}" + f". Left out: {'; '.join(self.left_out)}" * bool(
+            self.left_out
+        )
 
     def numbered(self, first_layer: int | None) -> list[int]:
         """Each layer's number in the model, counted from `first_layer` if that is given."""

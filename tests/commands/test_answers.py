@@ -80,7 +80,7 @@ def test_a_config_is_read_as_transformers_builds_it(family, tmp_path):
     model = models.tiny(family)
     model.config.save_pretrained(tmp_path)
     config, layers = read_model_config(tmp_path), find_layers(model, None)
-    assert (config.moe_layers, config.experts) == (layer_numbers(layers), 8)
+    assert (config.moe_layers, config.experts) == (layer_numbers(model, layers), 8)
     parameters = layers[0].module.named_parameters()
     weights = [each for name, each in parameters if not re.search("bias|shared|router", name)]
     assert config.expert_parameters * 8 == sum(each.numel() for each in weights)

@@ -167,7 +167,7 @@ def test_real_counts_of_few_experts_are_never_taken_for_ids(path, seed):
         ),
         (b"layer,expert,token\n0,0,50\n0,1,70\n", "count", {"holds": "counts"}, (1, 1)),
         (
-            b"layer,expert,total\n0,0,50\n0,1,70\n",
+            b"layer,expert,size\n0,0,50\n0,1,70\n",
             "no column is named count",
             {"holds": "ids"},
             (1, 1),

@@ -95,7 +95,8 @@ def test_csv_layouts(path, text, loads):
         ("layer,e0,e2\n0,1,2\n", "gap"),
         ('{"logical_count": [[1, 2], [3', "truncated"),
         ('{"logical_count": [[1, 2], [3]]}', "ragged"),
-        ('{"counts": 1}', "logical_count"),
+        ('{"counts": 1}', "non-empty shape"),
+        ('{"a": [1], "b": [2]}', "logical_count"),
     ],
     ids=lambda value: value[:30],
 )

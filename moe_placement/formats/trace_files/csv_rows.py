@@ -12,23 +12,17 @@ import re
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple, TextIO
+from typing import TextIO
 
 import numpy as np
 
 from moe_placement.formats.input_checks import MAX_COUNT, MAX_EXPERTS, MAX_LAYERS
-from moe_placement.formats.trace_files.csv_header import LABEL
+from moe_placement.formats.trace_files.names import LABEL
+from moe_placement.formats.trace_files.table import Block, Column, compact
 
 _BLOCK_CHARACTERS = 2**21
-_LIMITS = {"expert": MAX_EXPERTS - 1, "id": MAX_EXPERTS - 1, "layer": MAX_LAYERS - 1}
+_LIMITS = {"expert": MAX_EXPERTS - 1, "layer": MAX_LAYERS - 1}
 _THOUSANDS = r"[1-9]\d{0,2}[.,]\d{3}"
-
-Column = tuple[str, int]  # what it holds, and its number
-
-
-class Block(NamedTuple):
-    lines: Sequence[int] | np.ndarray  # each row's line number
-    columns: list[np.ndarray]  # each [rows], of the smallest type that holds it
 
 
 def cells_of(
@@ -39,29 +33,35 @@ def cells_of(
     try:
         for raw in reader:
             cells = [cell.strip() for cell in raw]
-            while cells and not cells[-1]:
-                cells.pop()
-            # Only a lone cell is a comment: a row may start with a spreadsheet's #DIV/0!.
-            if len(cells) > 1 or (cells and not cells[0].startswith("#")):
+            if any(cells):
                 yield first_line - 1 + reader.line_num, cells
     except csv.Error as error:
         raise ValueError(f"line {first_line - 1 + reader.line_num}: {error}") from None
+
+
+def body_rows(
+    lines: Iterable[str], delimiter: str, first_line: int
+) -> Iterator[tuple[int, list[str]]]:
+    """`cells_of`, without comments. A row that starts with a spreadsheet's #DIV/0! is none."""
+    for line, cells in cells_of(lines, delimiter, first_line):
+        if not (cells[0].startswith("# ") or (cells[0][:1] == "#" and not any(cells[1:]))):
+            yield line, cells
 
 
 def read_blocks(
     file: TextIO, first_line: int, delimiter: str, columns: list[Column], width: int
 ) -> list[Block]:
     """The rest of `file`, whose header has `width` cells."""
-    blocks = []
+    blocks, labels = [], dict[str, int]()
     while text := file.read(_BLOCK_CHARACTERS) + file.readline():
         text = text.rstrip("\x1a")
         rows = text.count("\n") + (not text.endswith("\n"))
         lines: Sequence[int] | np.ndarray = range(first_line, first_line + rows)
         table = _parse_plain(text, rows, delimiter, columns, width)
         if table is None:
-            lines, table = _parse_cells(text, first_line, delimiter, columns, width)
+            lines, table = _parse_cells(text, first_line, delimiter, columns, width, labels)
         if len(table):
-            blocks.append(Block(lines, [_compact(column) for column in table.T]))
+            blocks.append(Block(lines, [compact(column) for column in table.T]))
         first_line += rows
     if not blocks:
         raise ValueError("there is a header but no counts")
@@ -76,6 +76,8 @@ def _parse_plain(
     if text.count(delimiter) != rows * (width - 1) or len(first_row) != width:
         return None
     for kind, index in columns:
+        if kind == "label":
+            return None
         if kind != "count" and (label := LABEL.fullmatch(first_row[index].strip(' "'))):
             if text.count(label[1]) != rows:
                 return None
@@ -91,7 +93,7 @@ def _parse_plain(
             table = np.loadtxt(io.StringIO(text), dtype, usecols=used, **options)  # type: ignore[call-overload]
     except (ValueError, Warning):
         return None
-    least = [-(kind == "id") for kind, _ in columns]
+    least = [-MAX_COUNT * (kind == "id") for kind, _ in columns]
     most = [_LIMITS.get(kind, MAX_COUNT) for kind, _ in columns]
     is_valid = (table >= least) & (table <= most)
     if len(table) != rows or not is_valid.all() or (has_decimals and (table % 1).any()):
@@ -100,41 +102,51 @@ def _parse_plain(
 
 
 def _parse_cells(
-    text: str, first_line: int, delimiter: str, columns: list[Column], width: int
+    text: str,
+    first_line: int,
+    delimiter: str,
+    columns: list[Column],
+    width: int,
+    labels: dict[str, int],
 ) -> tuple[np.ndarray, np.ndarray]:
     needed, lines, rows = max(index for _, index in columns) + 1, [], []
-    for line, cells in cells_of(io.StringIO(text), delimiter, first_line):
-        if not needed <= len(cells) <= width:
+    for line, cells in body_rows(io.StringIO(text), delimiter, first_line):
+        if len(cells) < needed or any(cells[width:]):
             raise ValueError(f"line {line} has {len(cells)} values, but the header has {width}")
         lines.append(line)
-        rows.append([number(cells[index], kind, line) for kind, index in columns])
+        rows.append(
+            [
+                labels.setdefault(cells[index], len(labels))
+                if kind == "label"
+                else number(cells[index], kind, line)
+                for kind, index in columns
+            ]
+        )
     return np.array(lines), np.array(rows, dtype=np.int64).reshape(-1, len(columns))
 
 
-def _compact(column: np.ndarray) -> np.ndarray:
-    return column.astype(np.min_scalar_type(-int(column.max()) - 2))
-
-
-def number(cell: str, kind: str, line: int) -> int:
-    """A whole, non-negative number, however it is spelled, within the limit for `kind`."""
+def number(cell: str, kind: str, line: int, row_word: str = "line") -> int:
+    """A whole number, however it is spelled, within the limits for `kind`."""
     if cell.isascii() and cell.isdigit() and len(cell) < 20:
         value = int(cell)
     elif kind == "token":  # it only tells tokens apart, and may be the word itself
-        return zlib.crc32(cell.encode())
-    elif kind == "id" and cell == "-1":
-        return -1
+        return zlib.crc32(cell.encode(errors="replace"))
+    elif kind == "id" and (filler := re.fullmatch(r"(-\d{1,9})(\.0+)?|nan|", cell, re.I)):
+        return int(filler[1] or -1)
     elif kind != "count" and (label := LABEL.fullmatch(cell) or _module_name(cell, kind)):
-        value = int(label[2])
+        value = int(label[2][:20])
     else:
-        value = _spelled_number(cell, f"line {line}: the {kind} {cell[:40]!r}")
+        value = _spelled_number(cell, f"{row_word} {line}: the {kind} {cell[:40]!r}")
     if value > (limit := _LIMITS.get(kind, MAX_COUNT)):
-        raise ValueError(f"line {line}: the {kind} {cell[:40]} is over the limit of {limit:,}")
+        raise ValueError(
+            f"{row_word} {line}: the {kind} {cell[:40]} is over the limit of {limit:,}"
+        )
     return value
 
 
 def _module_name(cell: str, kind: str) -> re.Match[str] | None:
     """As in model.layers.3.mlp."""
-    return re.fullmatch(r"([a-z_.]+\.)(\d+)\.[a-z_.]+", cell) if kind == "layer" else None
+    return re.fullmatch(r"([a-z_./]+)(\d+)[a-z_./]+", cell, re.I) if kind == "layer" else None
 
 
 def _spelled_number(cell: str, subject: str) -> int:

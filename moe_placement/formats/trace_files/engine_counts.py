@@ -22,7 +22,8 @@ from moe_placement.formats.input_checks import (
     reading,
 )
 from moe_placement.formats.trace import Trace, checked_trace
-from moe_placement.formats.trace_files.arrays import best_named, read_array
+from moe_placement.formats.trace_files.arrays import read_array
+from moe_placement.formats.trace_files.named_arrays import read_named
 from moe_placement.formats.trace_files.options import ReadOptions
 
 
@@ -34,13 +35,7 @@ def read_sglang_tensors(paths: list[Path], options: ReadOptions) -> Trace:
         if not isinstance(content, dict) or "records" not in content:
             if len(paths) > 1:
                 raise ValueError(f"{path.name} has no per-pass records: name the one file to read")
-            name = (
-                best_named(map(str, content), options) if isinstance(content, dict) else path.stem
-            )
-            array = _as_array(content.get(name) if isinstance(content, dict) else content, name)
-            if name == "logical_count":
-                return with_model_layers(array, options)
-            return read_array(array, name, options)
+            return _read_tensors(content, path.stem, options)
         for number, counts in _logical_passes(content):
             check_trace_shape((len(passes) + 1, *counts.shape))
             if passes and counts.shape != next(iter(passes.values())).shape:
@@ -48,7 +43,9 @@ def read_sglang_tensors(paths: list[Path], options: ReadOptions) -> Trace:
             passes[number] = passes.get(number, 0) + counts
     if not passes:
         raise ValueError("no forward pass was recorded")
-    return with_model_layers(np.stack([passes[number] for number in sorted(passes)]), options)
+    loads = np.stack([passes[number] for number in sorted(passes)])
+    trace = checked_trace(loads, list(range(loads.shape[1])))
+    return trace.noting(f"SGLang's counts for each pass, summed over {len(paths)} of its ranks")
 
 
 def read_tensorrt_folder(folder: Path) -> Trace:
@@ -79,13 +76,14 @@ def read_tensorrt_folder(folder: Path) -> Trace:
     loads = np.zeros((len(steps), len(layers), experts))
     for (step, layer), counts in totals.items():
         loads[np.searchsorted(steps, step), np.searchsorted(layers, layer)] = counts
-    return checked_trace(loads, layers)
+    return checked_trace(loads, layers).noting("TensorRT-LLM's counts, summed over its ranks")
 
 
-def with_model_layers(counts: Any, options: ReadOptions) -> Trace:
-    """SGLang has a row for every layer of the model, dense ones included."""
-    loads = (read_array(counts, "", options) if options.axes else checked_trace(counts)).loads
-    return Trace(loads, list(range(loads.shape[1])))
+def _read_tensors(content: Any, name: str, options: ReadOptions) -> Trace:
+    if not isinstance(content, dict):
+        return read_array(_as_array(content, name), name, options)
+    entries = {str(key): value for key, value in content.items()}
+    return read_named(entries, lambda key: _as_array(entries[key], key), options)
 
 
 def _logical_passes(content: dict[str, Any]) -> Iterator[tuple[int, np.ndarray]]:
@@ -131,6 +129,11 @@ def _load_tensors(path: Path) -> Any:
 def _as_array(tensor: Any, name: str) -> np.ndarray:
     import torch
 
+    if isinstance(tensor, list | tuple) and tensor:  # as a model gives one for each layer
+        if not all(isinstance(x, torch.Tensor) and x.shape == tensor[0].shape for x in tensor):
+            raise ValueError(f"{name!r} is a list, but not of tensors of one shape")
+        if len(tensor) * tensor[0].numel() <= MAX_COUNTS:
+            return np.stack([_as_array(each, name) for each in tensor])
     if not isinstance(tensor, torch.Tensor) or tensor.is_complex():
         raise ValueError(f"not a count file: it has no tensor of counts named {name!r}")
     if tensor.numel() > MAX_COUNTS:  # a view can be far larger than the bytes behind it

@@ -3,32 +3,26 @@
 from __future__ import annotations
 
 import base64
-import functools
 import io
 import json
-import logging
 import re
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from moe_placement.formats.input_checks import MAX_COUNT, MAX_EXPERTS, MAX_LAYERS, parsing
+from moe_placement.formats.input_checks import MAX_EXPERTS, parsing
 from moe_placement.formats.trace import Trace
-from moe_placement.formats.trace_files.arrays import read_array
-from moe_placement.formats.trace_files.choices import NAMES_OF_IDS, counted, plain, whole_ids
-from moe_placement.formats.trace_files.csv_header import role_of
-from moe_placement.formats.trace_files.engine_counts import with_model_layers
+from moe_placement.formats.trace_files import names
+from moe_placement.formats.trace_files.arrays import STANDARD_NAMES, read_array
+from moe_placement.formats.trace_files.filler import whole_ids
+from moe_placement.formats.trace_files.json_records import Record, RecordTable
+from moe_placement.formats.trace_files.named_arrays import read_named
 from moe_placement.formats.trace_files.numpy_files import load_array
 from moe_placement.formats.trace_files.options import ReadOptions
-
-logger = logging.getLogger(__name__)
-
-_EXPECTED = (
-    "expected counts under 'logical_count', ids under 'routed_experts', or JSON Lines with a "
-    'record per token and layer, such as {"layer": 3, "topk_ids": [7, 12]}'
-)
+from moe_placement.formats.trace_files.table_header import parse_header
+from moe_placement.formats.trace_files.tables import read_table, refuse_names
 
 
 def read_json(text: str, name: str, options: ReadOptions) -> Trace:
@@ -36,23 +30,70 @@ def read_json(text: str, name: str, options: ReadOptions) -> Trace:
     lines = ["" if line.startswith(("#", "//")) else line for line in text.split("\n")]
     first = next((line for line in lines if line.strip()), "")
     if first.strip() != text.strip() and _is_json(first):
-        return _read_records(_records(lines), options)
+        return _read_entries(list(_entries(lines)), name, options)
     with parsing("JSON"):
         content = json.loads(text)
-    if isinstance(content, list) and not any(isinstance(each, dict) for each in content[:1]):
-        return read_array(content, name, options)
     if isinstance(content, list):
-        return _read_records(enumerate(content, 1), options)
-    fields = (
-        {plain(key): value for key, value in content.items()} if isinstance(content, dict) else {}
-    )
-    if "logicalcount" in fields:
-        return with_model_layers(fields["logicalcount"], options)
-    if "physicaltologicalmap" in fields or "layerlist" in fields or "slots" in fields:
-        raise ValueError("it is a placement, not counts. Give it to --start")
-    if "loads" in fields:
-        return read_array(fields["loads"], "loads", options)
-    return _read_records([(1, content)], options)
+        return _read_entries(list(enumerate(content, 1)), name, options)
+    if not isinstance(content, dict):
+        raise ValueError("it is a single value, and not counts or routing")
+    keys = set(map(names.plain, content))
+    if keys.isdisjoint(STANDARD_NAMES):
+        if keys & {"physicaltologicalmap", "layerlist", "slots", "initialglobalassignments"}:
+            raise ValueError("it is a placement, not counts. Give it to --start")
+        if _is_a_row(content, options) or any(_arrays_of_ids(content, options)):
+            return _read_records([(1, content)], name, options)
+    return _read_object(content, name, options)
+
+
+def _read_entries(entries: list[tuple[int, Any]], name: str, options: ReadOptions) -> Trace:
+    if not any(isinstance(entry, dict) for _, entry in entries[:1]):
+        return read_array([entry for _, entry in entries], name, options)
+    for number, entry in entries:
+        if not isinstance(entry, dict):
+            raise ValueError(f"record {number} is not an object, as the first is")
+    return _read_records(entries, name, options)
+
+
+def _read_object(content: dict[str, Any], name: str, options: ReadOptions) -> Trace:
+    """Named arrays, or one list of records, at any depth."""
+    parts = dict(_parts(content))
+    tables = [key for key, part in parts.items() if isinstance(part, list) and _has_records(part)]
+    is_named = options.named.keys() & {"count", "ids"} and parts.keys() & options.named.values()
+    if len(tables) != 1 or is_named or set(map(names.plain, parts)) & set(STANDARD_NAMES):
+        arrays = {key: part for key, part in parts.items() if isinstance(part, list)}
+        widest = max((len(x) for x in arrays.values() if isinstance(x, _ByExpert)), default=0)
+        for each in arrays.values():
+            each += [0] * (widest - len(each)) * isinstance(each, _ByExpert)
+        return read_named(arrays or parts, (arrays or parts).__getitem__, options)
+    trace = _read_entries(list(enumerate(parts.pop(tables[0]), 1)), name, options)
+    return trace.noting(f"under {names.listed(tables)}", *[names.listed(parts)] * bool(parts))
+
+
+class _ByExpert(list[Any]):
+    """Counts that were saved under their experts' numbers, and so may stop short."""
+
+
+def _parts(content: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in content.items():
+        if not isinstance(value, dict) or not value or prefix.count(".") > 3:
+            yield prefix + key, value
+        elif (counts := _by_expert(value)) is not None:
+            yield prefix + key, counts
+        else:
+            yield from _parts(value, f"{prefix}{key}.")
+
+
+def _by_expert(value: dict[str, Any]) -> _ByExpert | None:
+    keys = [re.fullmatch(r"(?:e|expert)?(\d{1,4})", names.plain(key)) for key in value]
+    if not all(keys) or not all(type(count) in (int, float) for count in value.values()):
+        return None
+    counts = {int(key[1]): count for key, count in zip(keys, value.values(), strict=True) if key}
+    return _ByExpert(counts.get(expert, 0) for expert in range(max(counts) + 1))
+
+
+def _has_records(part: list[Any]) -> bool:
+    return bool(part) and isinstance(part[0], dict)
 
 
 def _is_json(line: str) -> bool:
@@ -63,7 +104,7 @@ def _is_json(line: str) -> bool:
     return True
 
 
-def _records(lines: list[str]) -> Iterator[tuple[int, Any]]:
+def _entries(lines: list[str]) -> Iterator[tuple[int, Any]]:
     for number, line in enumerate(lines, 1):
         try:
             if line.strip():
@@ -74,98 +115,139 @@ def _records(lines: list[str]) -> Iterator[tuple[int, Any]]:
             ) from None
 
 
-@functools.lru_cache(maxsize=1024)
-def _role(key: str) -> str | None:
-    if plain(key) in ("experts", "expertid", "expert"):
-        return "ids"
-    return "experts" if plain(key) in ("numexperts", "nroutedexperts") else role_of(key)
+def _read_records(records: list[Record], name: str, options: ReadOptions) -> Trace:
+    if any("measured_seconds" in record for _, record in records):
+        raise ValueError("it is a run log, which `report` reads. Counts are in the run's trace")
+    is_row: dict[tuple[str, ...], bool] = {}
+    for _, record in records:
+        if tuple(record) not in is_row:
+            is_row[tuple(record)] = _is_a_row(record, options)
+    rows = [each for each in records if is_row[tuple(each[1])]]
+    if not rows:
+        return _read_answers(records, name, options)
+
+    others = [each for each in records if not is_row[tuple(each[1])]]
+    table = RecordTable(rows)
+    trace = read_table(table, name, options, _stated_experts(records))
+    partial = f"{names.listed(table.partial_names)}, which only some records have"
+    return trace.noting("", *[partial] * bool(table.partial_names), *_in_words(others))
 
 
-def _read_records(records: Iterable[tuple[int, Any]], options: ReadOptions) -> Trace:
-    ids, steps = defaultdict[int, list[Any]](list), defaultdict[int, list[int]](list)
-    whole_tokens, experts, skipped = [], 0, 0
-    for number, record in records:
-        if not isinstance(record, dict):
-            raise ValueError(f"record {number} is not an object: {_EXPECTED}")
-        if "measured_seconds" in record:
-            raise ValueError("it is a run log, which `report` reads. Counts are in the run's trace")
-        fields = _fields(record)
-        if isinstance(fields.get("experts"), int):
-            experts = _whole(fields["experts"], "number of experts", MAX_EXPERTS, number)
-        if "layer" in fields and "ids" in fields and "count" not in fields:
-            layer, chosen = _whole(fields["layer"], "layer", MAX_LAYERS, number), fields["ids"]
-            chosen = chosen if isinstance(chosen, list) else [chosen]
-            tokens = chosen if chosen and isinstance(chosen[0], list) else [chosen]
-            ids[layer] += tokens
-            if "step" in fields:
-                steps[layer] += [_whole(fields["step"], "step", MAX_COUNT, number)] * len(tokens)
-        elif "layer" in fields and "count" in fields:
-            raise ValueError(f"record {number} has a count, which JSON Lines may not: save as CSV")
-        elif found := list(_routed_experts(record, options)):
-            whole_tokens += found
-        else:
-            skipped += "layer" in fields
-    if skipped:
-        logger.warning("%d records name a layer but no experts, and are left out", skipped)
-    if whole_tokens and not ids:
-        if len({each.shape[1:] for each in whole_tokens}) > 1:
-            raise ValueError("the records differ in their layers or top-k")
-        return read_array(np.concatenate(whole_tokens), "routed_experts", options)
-    if not ids or whole_tokens:
-        raise ValueError(f"not a file of counts or routing: {_EXPECTED}")
-    arrays = {layer: _padded(rows) for layer, rows in ids.items()}
-    has_steps = all(len(steps[layer]) == len(rows) for layer, rows in ids.items())
-    given = {layer: np.array(steps[layer]) for layer in ids} if has_steps else None
-    return counted(arrays, options, given, experts)
+def _is_a_row(record: dict[str, Any], options: ReadOptions) -> bool:
+    """Whether it names a layer and its experts, as a heading with `top_k` does not."""
+    keys = [
+        key
+        for key, value in record.items()
+        if isinstance(value, list) or names.plain(key) != "topk" or key in options.named.values()
+    ]
+    header = parse_header(keys, options.named)
+    if header is None or not ("layer" in header.named or "layer" in options.named):
+        return False
+    values = {role: record[keys[index]] for role, index in header.named.items()}
+    is_size = names.plain(keys[header.named.get("layer", 0)]) == "layers"
+    if isinstance(values.get("layer"), list | dict) or (is_size and "layer" not in options.named):
+        return False
+    return bool(
+        header.run or values.keys() & {"ids", "expert"} or isinstance(values["count"], list)
+    )
 
 
-def _fields(record: dict[str, Any]) -> dict[str | None, Any]:
-    """By role. A list is preferred, since `top_k` may be the ids or only their number."""
-    fields: dict[str | None, Any] = {}
-    for key, value in record.items():
-        role = _role(key)
-        is_size = role == "ids" and plain(key) == "topk" and not isinstance(value, list)
-        if not is_size and (role not in fields or isinstance(value, list)):
-            fields[role] = value
-    return fields
+def _stated_experts(records: list[Record]) -> int:
+    stated = (
+        value
+        for _, record in records[:16] + records[-16:]
+        for key, value in record.items()
+        if names.plain(key) in ("numexperts", "nroutedexperts")
+    )
+    return next((n for n in stated if type(n) is int and 0 < n < MAX_EXPERTS), 0)
 
 
-def _whole(value: Any, name: str, limit: int, record: int) -> int:
-    if isinstance(value, str) and (digits := re.findall(r"\d+", value)):  # as in model.layers.3.mlp
-        value = int(digits[0]) if len(digits) == 1 and "-" + digits[0] != value else value
-    value = int(value) if isinstance(value, float) and value.is_integer() else value
-    if type(value) is not int or not 0 <= value < limit:
-        raise ValueError(
-            f"record {record}: the {name} {str(value)[:40]} is not from 0 to {limit:,}"
-        )
-    return value
+def _read_answers(records: list[Record], name: str, options: ReadOptions) -> Trace:
+    """Records that each have all layers: a server's answers, single tokens, or steps' counts."""
+    found = {line: list(_arrays_of_ids(record, options)) for line, record in records}
+    key = "routed_experts"
+    if any(found.values()):
+        arrays = [ids for each in found.values() for _, ids, _ in each]
+        used = list(dict.fromkeys(key for each in found.values() for key, _, _ in each))
+        if any(ids.ndim == 2 for ids in arrays) and options.kind is None:
+            owners = [(line, owner) for line, each in found.items() for _, _, owner in each]
+            _require_no_layer_field(RecordTable(owners), used)
+    else:
+        key, used = "loads", _field_of_counts(records, options)
+        found = {line: [x[used[0]]] if used[0] in x else [] for line, x in records}
+        arrays = [np.array(each[0], object) for each in found.values() if each]
+    if len(arrays) == 1 and key != "loads":  # only several records show which axis is the tokens'
+        key = used[0]
+    else:
+        arrays = [each.reshape(-1, *each.shape[-2:]) for each in arrays]
+    if len({each.shape[1:] for each in arrays}) > 1:
+        raise ValueError("the records differ in their layers, experts or top-k")
+    joined = np.concatenate(arrays)
+    trace = read_array(joined.tolist() if joined.dtype == object else joined, key, options)
+    fields = dict.fromkeys(k for line, x in records if found[line] for k in x if k not in used)
+    unused = [f"all else in the fields {names.listed(fields)}"] * bool(fields)
+    without = _in_words([each for each in records if not found[each[0]]])
+    return trace.noting(f"under {names.listed(used)}", *unused, *without)
 
 
-def _padded(rows: list[list[Any]]) -> np.ndarray:
-    """[tokens, top_k], where some routers choose fewer experts for some tokens."""
-    if not all(isinstance(row, list) for row in rows):
-        raise ValueError("expert ids must be a list, or a list for each token")
-    width = max(map(len, rows))
-    ids = whole_ids([row + [-1] * (width - len(row)) for row in rows])
-    if ids.ndim != 2:
-        raise ValueError("expert ids must be a list, or a list for each token")
-    return ids
+def _require_no_layer_field(table: RecordTable, used: list[str]) -> None:
+    """A list of lists is one token's layers, unless it is one layer's tokens."""
+    for index in table.unexplained(i for i, name in enumerate(table.names) if name in used):
+        values = [row[index] for row in table.sample]
+        if len(set(values)) > 1 and all(value.isdigit() and int(value) < 128 for value in values):
+            raise ValueError(
+                f"no field is named layer. Give --columns layer={table.names[index]} if that is "
+                f"it, or --holds ids if {used[0]!r} has a list for each layer"
+            )
 
 
-def _routed_experts(content: Any, options: ReadOptions, depth: int = 0) -> Iterator[np.ndarray]:
-    """Each array [tokens, layers, top_k] in a server's answer, however it is wrapped."""
-    if depth > 4 or not isinstance(content, dict | list):
+def _field_of_counts(records: list[Record], options: ReadOptions) -> list[str]:
+    """The one field with a list of counts for each layer."""
+    given = names.plain(options.named.get("count", ""))
+    fields = {
+        key: None
+        for _, record in records
+        for key, value in record.items()
+        if (names.plain(key) == given if given else names.says_counts(key))
+        and isinstance(value, list)
+        and value
+        and all(isinstance(row, list) and len(row) == len(value[0]) for row in value)
+    }
+    if len(fields) != 1 or "layer" in options.named:
+        keys = [tuple(record) for _, record in records]
+        refuse_names(list(Counter(keys).most_common(1)[0][0]), "field", options)
+    return list(fields)
+
+
+def _arrays_of_ids(
+    content: Any, options: ReadOptions, depth: int = 0
+) -> Iterator[tuple[str, np.ndarray, Any]]:
+    """Each array [..., layers, top_k] in an answer, between its key and the object that has it."""
+    if depth > 4 or not isinstance(content, dict | list) or options.kind == "counts":
         return
-    for key, value in content.items() if isinstance(content, dict) else (("", v) for v in content):
-        if not (NAMES_OF_IDS.fullmatch(plain(key)) and isinstance(value, str | list) and value):
-            yield from _routed_experts(value, options, depth + 1)
-            continue
-        if isinstance(value, str) and "routed" not in plain(key):  # a number of experts, as text
-            continue
-        ids = whole_ids(_decoded(value, options) if isinstance(value, str) else value)
-        if ids.ndim not in (2, 3):
-            raise ValueError(f"{key!r} names no layer, and is not [tokens, layers, top_k] either")
-        yield ids.reshape(-1, *ids.shape[-2:])
+    if isinstance(content, dict) and ("layer" in options.named or _is_a_row(content, options)):
+        return
+    given = names.plain(options.named.get("ids", ""))
+    pairs: Iterable[tuple[str, Any]] = (
+        content.items() if isinstance(content, dict) else (("", each) for each in content)
+    )
+    for key, value in pairs:
+        is_named = names.plain(key) == given if given else names.says_ids(key)
+        if isinstance(value, str) and value and is_named and (given or "routed" in key.lower()):
+            yield key, whole_ids(_decoded(value, options), options.filler), content
+        elif is_named and isinstance(value, list) and value and isinstance(value[0], list):
+            yield key, whole_ids(value, options.filler), content
+        elif isinstance(value, dict) or (isinstance(value, list) and _has_records(value)):
+            yield from _arrays_of_ids(value, options, depth + 1)
+
+
+def _in_words(records: list[Record]) -> list[str]:
+    if not records:
+        return []
+    (line, first), count = records[0], len(records)
+    return [
+        f"{count:,} other record{'s' * (count > 1)} (record {line} has {names.listed(first, 4)})"
+    ]
 
 
 def _decoded(text: str, options: ReadOptions) -> np.ndarray:

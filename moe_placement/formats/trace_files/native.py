@@ -12,7 +12,7 @@ import safetensors
 from moe_placement.formats.files import PathLike, set_aside, write_atomically
 from moe_placement.formats.input_checks import check_trace_shape, check_version, parsing
 from moe_placement.formats.trace import Trace, checked_trace
-from moe_placement.formats.trace_files.arrays import best_named, read_array
+from moe_placement.formats.trace_files.named_arrays import read_named
 from moe_placement.formats.trace_files.options import ReadOptions
 
 _FORMAT, _VERSION = "moe-placement-trace", 1
@@ -75,10 +75,12 @@ def read_safetensors_trace(path: Path, options: ReadOptions) -> Trace:
     if str(metadata.get("format")).startswith("moe-placement-state"):
         raise ValueError("not a trace, but a run's saved state")
     if metadata.get("format") != _FORMAT:
-        name = best_named(header.keys() - {"__metadata__"}, options)
-        with parsing("safetensors file"), safetensors.safe_open(path, "np") as tensors:
-            array = tensors.get_tensor(name)
-        return read_array(array, name, options)
+
+        def load(name: str) -> np.ndarray:
+            with parsing("safetensors file"), safetensors.safe_open(path, "np") as tensors:
+                return tensors.get_tensor(name)
+
+        return read_named(header.keys() - {"__metadata__"}, load, options)
 
     check_version("trace", metadata.get("version"), _VERSION)
     with parsing("trace"):
@@ -91,6 +93,5 @@ def read_safetensors_trace(path: Path, options: ReadOptions) -> Trace:
     if present < steps:
         raise ValueError(f"truncated trace: it holds {max(present, 0)} of its {steps} windows")
     # Mapped rather than read, so that a run of any length opens.
-    return checked_trace(
-        np.memmap(path, "<i8", "c", 8 + length, (steps, layers, experts)), layer_ids
-    )
+    loads = np.memmap(path, "<i8", "c", 8 + length, (steps, layers, experts))
+    return checked_trace(loads, layer_ids).noting("a trace that moe_placement wrote")

@@ -12,7 +12,8 @@ import numpy as np
 
 from moe_placement.formats.input_checks import MAX_COUNTS, parsing, reading
 from moe_placement.formats.trace import Trace
-from moe_placement.formats.trace_files.arrays import best_named, read_array
+from moe_placement.formats.trace_files.arrays import read_array
+from moe_placement.formats.trace_files.named_arrays import read_named
 from moe_placement.formats.trace_files.options import ReadOptions
 
 
@@ -22,11 +23,14 @@ def read_npy(path: Path, options: ReadOptions) -> Trace:
 
 def read_npz(archive: zipfile.ZipFile, options: ReadOptions) -> Trace:
     members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
-    name = best_named(members, options)
-    with parsing(".npz file"):
-        file = archive.open(members[name])
-    with file:
-        return read_array(load_array(file, members[name].file_size), name, options)
+
+    def load(name: str) -> np.ndarray:
+        with parsing(".npz file"):
+            file = archive.open(members[name])
+        with file:
+            return load_array(file, members[name].file_size)
+
+    return read_named(members, load, options)
 
 
 def read_requests(paths: list[Path], options: ReadOptions) -> Trace:
@@ -41,7 +45,7 @@ def read_requests(paths: list[Path], options: ReadOptions) -> Trace:
     trace = read_array(np.concatenate(arrays), paths[0].parent.name, options)
     if not trace.is_from_ids:
         raise ValueError("these files hold counts, which may be of ranks or of times: name one")
-    return trace
+    return trace.noting(f"in {len(paths):,} files")
 
 
 def _load_file(path: Path) -> np.ndarray:
@@ -63,7 +67,7 @@ def load_array(file: IO[bytes], size: int) -> np.ndarray:
             "as a plain array [steps, layers, experts]"
         )
     if dtype.kind not in "iuf":
-        raise ValueError(f"counts must be real numbers, got dtype {dtype}")
+        raise ValueError(f"counts and ids must be real numbers, got dtype {dtype}")
     if math.prod(shape) > MAX_COUNTS:
         raise ValueError(f"{math.prod(shape):,} values is over the limit of {MAX_COUNTS:,}")
     if size - file.tell() < math.prod(shape) * dtype.itemsize:

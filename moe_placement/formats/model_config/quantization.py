@@ -1,0 +1,103 @@
+"""How many bits a routed expert's parameter takes, scales included, by the quantization files."""
+
+from __future__ import annotations
+
+import fnmatch
+import re
+import statistics
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from moe_placement.formats.input_checks import parse_json, read_text
+
+_FILES = ("hf_quant_config.json", "quantize_config.json", "quant_config.json")
+_DTYPES = {"float32": 32, "bfloat16": 16, "float16": 16, "bf16": 16, "fp16": 16}
+# The first that a format's name matches. NVFP4 has a byte of scale for 16 values, and MX for 32.
+_FORMATS = {
+    "nvfp4": 4.5,
+    "fp4": 4.25,
+    "mxfp8": 8.25,
+    "w4a|int4|nf4": 4.125,
+    "fp8|float8|int8|w8a": 8,
+}
+_EXCLUSIONS = ("ignore", "exclude_modules", "modules_to_not_convert", "ignored_layers", "exclude")
+_ROUTED = r"(?<!shared_)experts"
+
+
+def expert_bits(
+    config: Mapping[str, Any], folder: Path | None, layers: list[int] | None
+) -> float | None:
+    """For most of the MoE `layers`, or None if that is unknown."""
+    plain = _DTYPES.get(
+        str(config.get("dtype") or config.get("torch_dtype")).removeprefix("torch.")
+    )
+    scheme = dict(config.get("quantization_config") or config.get("quantization") or {})
+    for path in (folder / name for name in _FILES) if folder else ():
+        if path.exists():
+            content = parse_json(read_text(path))
+            scheme |= {k: v for k, v in content.get("quantization", content).items() if v}
+    stated = config.get("expert_dtype")
+    if not scheme:
+        return _of_format(stated) if stated else plain
+    excluded = [pattern for key in _EXCLUSIONS for pattern in scheme.get(key) or ()]
+    if statistics.mode(_is_excluded(excluded, layer) for layer in layers or [10]):
+        return plain
+    return _of_experts(scheme, stated, plain)
+
+
+def _of_experts(scheme: dict[str, Any], stated: Any, plain: float | None) -> float | None:
+    """What names the experts comes before what is said of the whole model."""
+    by_module = scheme.get("quantized_layers") or {}
+    if named := [x for name, x in by_module.items() if re.search(_ROUTED, name)]:
+        return statistics.mode(_of_format(each.get("quant_algo")) for each in named)
+    if given := scheme.get("moe_quant_algo") or stated:
+        return _of_format(given)
+    groups = list((scheme.get("config_groups") or {}).values())
+    for wanted in (_ROUTED, r"^Linear$"):
+        for group in groups:
+            if any(re.search(wanted, target) for target in group.get("targets") or ["Linear"]):
+                return _of_weights(group.get("weights") or {})
+    if groups or by_module:
+        return None
+    if scheme.get("load_in_4bit") or scheme.get("load_in_8bit"):
+        return 4.5 if scheme.get("load_in_4bit") else 8
+    quark = (scheme.get("global_quant_config") or {}).get("weight") or {}
+    names = scheme.get("quant_algo"), quark.get("dtype"), scheme.get("quant_method")
+    if not any(names) and scheme.keys() <= {"kv_cache_quant_algo", *_EXCLUSIONS}:
+        return plain
+    return _of_weights(scheme) or _of_format(next(filter(None, names), None))
+
+
+def _of_weights(weights: Mapping[str, Any]) -> float | None:
+    bits = next((n for n in map(weights.get, ("num_bits", "bits", "w_bit")) if n), None)
+    if not isinstance(bits, int | float) or not 0 < bits <= 32:
+        return None
+    group = weights.get("group_size") or weights.get("q_group_size")
+    scale_bits = 8 if weights.get("type") == "float" else 16
+    return bits + (scale_bits / group if type(group) is int and group > 0 else 0)
+
+
+def _of_format(name: Any) -> float | None:
+    found = (bits for words, bits in _FORMATS.items() if re.search(words, str(name).lower()))
+    return next(found, _DTYPES.get(str(name).lower()))
+
+
+def _is_excluded(patterns: Iterable[str], layer: int) -> bool:
+    """Whether any of `patterns` covers the routed experts of `layer`, under their usual names."""
+    modules = [
+        f"{stack}layers.{layer}.{block}.experts{inner}"
+        for stack in ("model.", "model.language_model.", "language_model.model.", "backbone.")
+        for block in ("mlp", "block_sparse_moe", "feed_forward", "mixer", "ffn")
+        for inner in ("", ".0.down_proj")
+    ]
+    for pattern in patterns:
+        if pattern.startswith("re:"):
+            is_match = any(re.match(pattern[3:], module) for module in modules)
+        elif "*" in pattern:
+            is_match = bool(fnmatch.filter(modules, pattern))
+        else:
+            is_match = any(f".{pattern}." in f".{module}." for module in modules)
+        if is_match:
+            return True
+    return False

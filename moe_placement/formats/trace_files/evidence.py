@@ -1,0 +1,114 @@
+"""What numbers can prove about themselves, given three facts about routing.
+
+A token never chooses an expert twice. Every layer routes the same tokens, so a step's counts have
+the same sum in each. And an expert's popularity lasts, but says nothing of another layer's.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+MOST_TOP_K, MOST_LAYERS = 32, 128  # in any model
+# Columns are ids if, were they independent, they would repeat this often in rows, and never do.
+_TELLING_REPEATS = 12.0
+_EQUAL_SUMS, _NEAR_SUMS = 1e-3, 0.05  # as shares of the larger sum
+_SAMPLED_ROWS = 4096
+
+
+def is_whole(array: np.ndarray) -> bool:
+    return array.dtype.kind != "f" or bool((array == np.rint(array)).all())
+
+
+def repeats(rows: np.ndarray) -> np.ndarray:
+    """Whether each row of `rows` [..., n] has some value twice, other than -1."""
+    ordered = np.sort(rows)
+    return ((ordered[..., 1:] == ordered[..., :-1]) & (ordered[..., 1:] >= 0)).any(-1)
+
+
+def proves_ids(ids: np.ndarray) -> bool:
+    """Whether `ids` [tokens, layers, top_k], without filler, differ in rows beyond all chance."""
+    if ids.shape[2] > MOST_TOP_K or repeats(ids).any():
+        return False
+    expected = 0.0
+    for layer in ids.swapaxes(0, 1):
+        layer = layer[(np.diff(layer, axis=0, prepend=-1) != 0).any(1)]  # as warm-up adds nothing
+        layer = np.unique(layer[:: 1 + len(layer) // _SAMPLED_ROWS], axis=0)
+        if len(layer) > 1:
+            bins = int(layer.max()) + 1
+            seen = np.array([np.bincount(each[each >= 0], minlength=bins) for each in layer.T])
+            expected += ((seen.sum(0) ** 2).sum() - (seen**2).sum()) / 2 / (len(layer) - 1)
+        if expected >= _TELLING_REPEATS:
+            return True
+    return False
+
+
+def spread_of_sums(counts: np.ndarray) -> float:
+    """How far layers with any load differ in a step's sum, for `counts` [..., layers, experts].
+
+    It is infinite if no step has two such layers.
+    """
+    sums = counts.sum(-1, dtype=np.float64)
+    least, most = np.where(sums > 0, sums, np.inf).min(-1), sums.max(-1)
+    is_telling = (sums > 0).sum(-1) > 1
+    return float(np.max(1 - least[is_telling] / most[is_telling])) if is_telling.any() else np.inf
+
+
+def sums_are_equal(counts: np.ndarray) -> bool:
+    return spread_of_sums(counts) <= _EQUAL_SUMS
+
+
+def sums_agree(counts: np.ndarray) -> bool:
+    """Equal, or as near as sampling or a few dropped tokens leave them, but nearer than chance."""
+    spread = spread_of_sums(counts)
+    if not _EQUAL_SUMS < spread <= _NEAR_SUMS:
+        return spread <= _EQUAL_SUMS
+    sums = np.ma.masked_equal(counts.sum(-1, dtype=np.float64), 0)
+    by_chance = counts.shape[-1] * counts.var(-1).mean()
+    return bool(sums.var(-1).mean() <= max(9 * sums.mean(), by_chance / 25))
+
+
+def sums_disagree(counts: np.ndarray) -> bool:
+    return _NEAR_SUMS < spread_of_sums(counts) < np.inf
+
+
+def lists_every_expert(array: np.ndarray) -> bool:
+    """Whether each row, or each entry of the first axis, has every number from 0 to the highest.
+
+    A placement does, and so does a ranking of all the experts.
+    """
+    experts = int(array.max()) + 1
+    for rows in (array.reshape(-1, array.shape[-1]), array.reshape(len(array), -1)):
+        if array.min() == 0 and 4 <= experts <= rows.shape[1] <= 2 * experts:
+            different = 1 + np.count_nonzero(np.diff(np.sort(rows)), axis=1)
+            if (different == experts).all():
+                return True
+    return False
+
+
+def concentration(ids: np.ndarray, axis: int) -> float:
+    """The chance that two tokens' choices are equal, if they share their index on `axis`.
+
+    `ids` is [..., top_k]. The chance is highest for the axis of the layers.
+    """
+    groups = np.moveaxis(ids, axis, 0).reshape(ids.shape[axis], -1, ids.shape[-1])
+    equal = pairs = 0
+    for rows in groups[:: 1 + len(groups) // MOST_LAYERS]:
+        rows = rows[(rows >= 0).any(1)]
+        counts, each = np.bincount(rows[rows >= 0]), (rows >= 0).sum(1)
+        equal += int(counts @ (counts - 1))
+        pairs += int(each.sum() ** 2 - each @ each)
+    return equal / pairs if pairs else 0.0
+
+
+def persistence(counts: np.ndarray, axis: int) -> float:
+    """The correlation of `counts` [..., experts] between neighbours along `axis`."""
+    centred = np.moveaxis(counts - counts.mean(-1, keepdims=True), axis, 0)
+    size = np.sqrt((centred[1:] ** 2).sum() * (centred[:-1] ** 2).sum())
+    return float((centred[1:] * centred[:-1]).sum() / size) if size else 0.0
+
+
+def lasts(counts: np.ndarray) -> bool:
+    """Whether the steps of `counts` [steps, experts] favour the same experts, beyond chance."""
+    counts = counts[counts.any(1)]
+    is_constant = (counts == counts[0]).all()
+    return bool(is_constant or persistence(counts, 0) >= min(0.6, 4 / np.sqrt(counts[1:].size)))
