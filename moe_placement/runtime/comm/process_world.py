@@ -9,6 +9,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import socket
 from collections import Counter
@@ -74,7 +75,7 @@ class ProcessWorld(World):
         self._rows, self._is_in_graphs = RowExchange(groups.members, self.rank), False
         self._message = np.zeros(_SHORT_MESSAGE, dtype=np.uint8)
         self._message_tensor = torch.from_numpy(self._message)
-        self._terms = [
+        self._terms = self._term_memory = [
             torch.empty(_SHORT_REDUCTION, dtype=torch.uint8, device=device) for _ in range(2)
         ]
 
@@ -94,8 +95,8 @@ class ProcessWorld(World):
     def new_roll_group(self, timeout: float) -> RollGroup:
         return self._contact(RollGroup, self._groups, self.rank, timeout)
 
-    def poll(self, row: Sequence[int]) -> list[list[int]]:
-        return self._contact(self._rows.exchange, row, self._control)
+    def poll(self, row: Sequence[int]) -> Callable[[], list[list[int]]]:
+        return functools.partial(self._contact, self._contact(self._rows.begin, row, self._control))
 
     def all_to_all(
         self,
@@ -111,11 +112,11 @@ class ProcessWorld(World):
         if tensor.is_cuda or not self._is_short(tensor.nbytes):  # NCCL has its own short cut
             self._contact(dist.all_reduce, tensor, group=self._tokens)
             return
-        shape = (self.size, *tensor.shape)
-        copies, terms = (
-            memory[: self.size * tensor.nbytes].view(tensor.dtype).view(shape)
-            for memory in self._terms
-        )
+        copies, terms = self._terms
+        if copies.shape[1:] != tensor.shape or copies.dtype != tensor.dtype:
+            size, shape = self.size * tensor.nbytes, (self.size, *tensor.shape)
+            self._terms = [x[:size].view(tensor.dtype).view(shape) for x in self._term_memory]
+            copies, terms = self._terms
         self.all_to_all(terms, copies.copy_(tensor))
         torch.sum(terms, 0, out=tensor)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -26,11 +26,23 @@ class RowExchange:
 
     def exchange(self, row: Sequence[int], group: dist.ProcessGroup) -> list[list[int]]:
         """Every rank's `row`."""
-        ranks = len(self._members)
-        if ranks <= FEW_RANKS:
-            self._sent[:, : len(row)] = row
-            dist.all_to_all_single(*self._tensors, group=group)
+        return self.begin(row, group)()
+
+    def begin(self, row: Sequence[int], group: dist.ProcessGroup) -> Callable[[], list[list[int]]]:
+        """`exchange` in two halves, so that work can be done while the rows travel."""
+        if len(self._members) > FEW_RANKS:
+            return lambda: self._pass_on(row, group)
+        self._sent[:, : len(row)] = row
+        work = dist.all_to_all_single(*self._tensors, group=group, async_op=True)
+
+        def finish() -> list[list[int]]:
+            work.wait()
             return self._received[:, : len(row)].tolist()
+
+        return finish
+
+    def _pass_on(self, row: Sequence[int], group: dist.ProcessGroup) -> list[list[int]]:
+        ranks = len(self._members)
         self._received[:, : len(row)] = row
         known, rows = 1, self._tensors[0]  # row i is of the rank i places after this one
         while known < ranks:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,9 +66,9 @@ class World:
     def start_serving(self) -> None:
         """Every rank has loaded its experts, so from now on `timeout` limits each wait."""
 
-    def poll(self, row: Sequence[int]) -> list[list[int]]:
-        """Every process's `row`, of a few integers."""
-        return [list(row)]
+    def poll(self, row: Sequence[int]) -> Callable[[], list[list[int]]]:
+        """Send `row`, of a few integers. The result waits for every process's, and returns them."""
+        return lambda: [list(row)]
 
     def share(self, value: Any) -> Any:
         """The leading process's `value`, which must suit JSON."""

@@ -6,7 +6,7 @@ import contextlib
 import enum
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from moe_placement.runtime.comm.world import RankError, World
 from moe_placement.runtime.coordinator.roll_call import ANY_KEY, differing_ranks, rank_failed
@@ -55,9 +55,19 @@ class Agreement:
         """
         if not self.is_distributed:
             return flags
+        return self._begin_check(point, key, flags, launched, earlier)()
+
+    def _begin_check(
+        self, point: Point, key: int, flags: int = 0, launched: bool = False, earlier: int = ANY_KEY
+    ) -> Callable[[], int]:
+        """`check` in two halves. The second must come before anything else that involves others."""
         with self._closing_on_failure():
-            rows = self._world.poll((point, key, flags, launched, earlier))
-            points, keys, all_flags, launches, earlier_keys = zip(*rows, strict=True)
+            answers = self._world.poll((point, key, flags, launched, earlier))
+        return functools.partial(self._finish_check, answers)
+
+    def _finish_check(self, answers: Callable[[], list[list[int]]]) -> int:
+        with self._closing_on_failure():
+            points, keys, all_flags, launches, earlier_keys = zip(*answers(), strict=True)
             if error := _disagreement(points, keys) or _earlier_disagreement(earlier_keys):
                 if any(launches) and not all(launches):
                     self._world.abandon_graphs(f"a graph was launched on some ranks only: {error}")

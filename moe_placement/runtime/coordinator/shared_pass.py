@@ -2,8 +2,9 @@
 
     roll call -> FIRST_LAYER -> an all-reduce for each layer -> END_OF_PASS
 
-A rank that fails before the first layer says so in place of FIRST_LAYER. One that fails inside a
-layer goes on to the end with zeros, and says so in place of END_OF_PASS.
+FIRST_LAYER travels while that layer's experts run. A rank that fails before the first layer says
+so in its place. One that fails inside a layer goes on to the end with zeros, and says so in place
+of END_OF_PASS.
 
 END_OF_PASS compares a checksum of the routing, which is on the device. A pass that ran as a graph
 does not wait for it: the host is to run ahead then, so the checksum is compared a pass later.
@@ -35,6 +36,7 @@ class SharedPass(Agreement):
         super().__init__(world)
         self.failure: Exception | None = None
         self.ran_in_graph = self._has_met = False
+        self._meeting: Callable[[], int] | None = None
         self._checksum = Readback(world.device)
 
     def begin(self) -> None:
@@ -44,8 +46,14 @@ class SharedPass(Agreement):
     def at_layer(self, rows: Tensor) -> None:
         """Compare shapes once a pass: an all-reduce of unequal tensors can abort the process."""
         if self.is_distributed and self.is_open and not self._has_met:
-            self.check(Point.FIRST_LAYER, digest(rows.shape, rows.dtype))
+            self._meeting = self._begin_check(Point.FIRST_LAYER, digest(rows.shape, rows.dtype))
             self._has_met = True
+
+    def meet(self) -> None:
+        """Wait for that comparison. Until this call, a rank may only do work of its own."""
+        meeting, self._meeting = self._meeting, None
+        if meeting:
+            meeting()
 
     @contextlib.contextmanager
     def holding_failures(self) -> Iterator[None]:
@@ -91,6 +99,7 @@ class SharedPass(Agreement):
         """Have the other ranks raise too, unless they already have."""
         self.failure = None
         with contextlib.suppress(RankError):
+            self.meet()
             if self.is_open:
                 self.check(Point.FAILED, launched=self._is_launched)
         self.is_open = False

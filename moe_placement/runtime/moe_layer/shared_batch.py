@@ -40,6 +40,7 @@ class SharedBatchLayers(MoeLayers):
             with agreement.holding_failures():
                 counts = choice.count(ids, weights).cpu().numpy()
         if may_move:
+            agreement.meet()
             proposes = self._is_counted and agreement.failure is None
             self._rebalancer.before_layer(layer.number, counts if proposes else None)
         with agreement.holding_failures():
@@ -51,6 +52,7 @@ class SharedBatchLayers(MoeLayers):
             if quotas is None and (may_move or choice.rule.is_large(tokens, choices_per_rank)):
                 quotas = chosen.quotas.cpu().numpy()
             shares = self._compute_shares(layer, batch, chosen, quotas)
+        agreement.meet()
         return self._dispatcher.combine(shares, rows, self._world.all_reduce)
 
     def end(self) -> CountedPass | None:
@@ -94,6 +96,7 @@ class SharedBatchLayers(MoeLayers):
         self._world.keep_for_graphs()
         if not is_capturing():
             self._agreement.at_layer(output)
+            self._agreement.meet()
         self._world.all_reduce(output)
 
 

@@ -72,7 +72,9 @@ class Transport:
 
         self._collective(group, ("broadcast", tensor.shape), tensor, spread)
 
-    def all_to_all_single(self, arriving, leaving, received=None, sent=None, group=None):
+    def all_to_all_single(
+        self, arriving, leaving, received=None, sent=None, group=None, async_op=False
+    ):
         def swap(brought):
             for rank, (output, sizes, _) in enumerate(brought):
                 parts = [theirs[rank] for _, _, theirs in brought]
@@ -83,7 +85,8 @@ class Transport:
         rows = leaving.numpy()
         parts = [rows[start:end] for start, end in itertools.pairwise([0, *ends])]
         kind = "all to all", leaving.shape[sent is not None :], leaving.dtype
-        self._collective(group, kind, (arriving.numpy(), received, parts), swap)
+        work = self._enter(group, kind, (arriving.numpy(), received, parts), swap)
+        return work if async_op else work.wait()
 
     def batch_isend_irecv(self, operations):
         return [self._post(*each) for each in operations]
@@ -100,7 +103,10 @@ class Transport:
             queue.append(mine)
         return types.SimpleNamespace(wait=lambda: self._wait(group, lambda: mine["done"], {peer}))
 
-    def _collective(self, group, kind, data, complete):
+    def _collective(self, *description):
+        self._enter(*description).wait()
+
+    def _enter(self, group, kind, data, complete):
         rank = self.get_rank()
         if rank in group.timed_out:
             raise RuntimeError("the connection was closed by an earlier timeout")
@@ -114,7 +120,11 @@ class Transport:
             with torch.inference_mode():
                 complete([brought[each][1] for each in self.members])
             del group.collectives[number]
-        self._wait(group, lambda: number not in group.collectives, set(self.members))
+        return types.SimpleNamespace(
+            wait=lambda: self._wait(
+                group, lambda: number not in group.collectives, set(self.members)
+            )
+        )
 
     def _wait(self, group, is_done, peers):
         timeout = None if group.timeout == math.inf else group.timeout
