@@ -46,12 +46,20 @@ def _generated() -> np.ndarray:
     return waits.argsort()[..., :TOP_K]
 
 
+def _store_transposed(experts: Any) -> None:
+    """Only so, and in bfloat16, do a CPU's kernels read an expert once for all its few tokens."""
+    experts.is_transposed = True
+    for parameter in experts.parameters():
+        parameter.data = parameter.data.mT.contiguous()
+
+
 @torch.no_grad()
 def _race(device: torch.device, routing: torch.Tensor, tokens: int) -> np.ndarray:
     """Seconds [runs, windows], after each run has had time to learn. Copies are included."""
-    dtype = torch.bfloat16 if device.type == "cuda" else torch.float32
-    width, inner = SIZES[device.type]
+    dtype, (width, inner) = torch.bfloat16, SIZES[device.type]
     reference = Layers(int(routing.max()) + 1, width, inner, 1).to(device, dtype)
+    if device.type == "cpu":
+        _store_transposed(reference.layers[0])
     models = [copy.deepcopy(reference) for _ in RUNS]
     devices: Any = RANKS if device.type == "cpu" else [device] * RANKS
     runtimes = [
@@ -65,8 +73,7 @@ def _race(device: torch.device, routing: torch.Tensor, tokens: int) -> np.ndarra
             rows = torch.randn(tokens, width).to(device, dtype)
             outputs = {index: models[index](rows, ids) for index in rng.permutation(len(models))}
         for output in outputs.values():
-            slack = 0.1 if dtype.itemsize < 4 else 1e-4
-            torch.testing.assert_close(output, reference(rows, ids), atol=slack, rtol=0)
+            torch.testing.assert_close(output, reference(rows, ids), atol=0.1, rtol=0)
         summaries = [runtime.summary() for runtime in runtimes]
         totals.append([x["measured_seconds"] + x["measured_copy_seconds"] for x in summaries])
     return np.diff(totals[WINDOWS_TO_LEARN - 1 :], axis=0).T
