@@ -114,8 +114,9 @@ def _delimiter(text: str) -> str:
     lines = [line for line in text.splitlines() if line.strip()]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip("\r "), re.I)):
         return declared[1]
-    lines = [re.sub(r'"[^"]*"', "", line) for line in lines if not line.startswith("#")]
-    seen = {mark: sum(mark in line for line in lines[:_HEADER_WITHIN]) for mark in "\t;|,"}
+    lines = [line for line in lines if not line.startswith("#")][:_HEADER_WITHIN]
+    lines = [re.sub(r'"[^"]*"', "", line) for line in lines]
+    seen = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
     # Commas lose ties: beside any other candidate they are decimal commas.
     return max(seen, key=seen.__getitem__) if any(seen.values()) else " " if lines else ","
 
