@@ -80,6 +80,16 @@ def test_other_arrays_are_named(said, tmp_path):
     )
 
 
+@pytest.mark.parametrize("steps", [1, 20])
+def test_layers_before_steps_are_asked_about(steps, tmp_path):
+    rng = np.random.default_rng(0)
+    counts = rng.multinomial(500, rng.dirichlet(np.ones(64), 6), (steps, 6))
+    np.save(path := tmp_path / "counts.npy", counts.swapaxes(0, 1))
+    with pytest.raises(ValueError, match="--axes layers,steps,experts"):
+        mp.read_trace(path)
+    assert np.array_equal(mp.read_trace(path, axes="layers,steps,experts"), counts)
+
+
 def test_a_shared_expert_among_the_ids_is_asked_about(tmp_path):
     with_shared = np.pad(IDS, [(0, 0), (0, 0), (0, 1)], constant_values=16)
     np.save(path := tmp_path / "topk_ids.npy", with_shared)
