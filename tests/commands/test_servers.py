@@ -105,29 +105,34 @@ def test_a_killed_rank_leads_to_serving_again_also_on_fewer_ranks(folder, tmp_pa
         script = [EXAMPLES / "http_server.py", folder, "--port", ports[index], "--state", state]
         return running("-m", "torch.distributed.run", *launch.split(), *script)
 
-    def placement_once_serving():
-        """The first state that the running job writes."""
+    def state_once_serving(port):
+        """The first that a new job writes. One request is enough, and stays within its memory."""
         before = state.stat().st_mtime_ns if state.exists() else None
-        until(lambda: post(ports[0], PROMPTS[0]) == expected and state.stat().st_mtime_ns != before)
+        until(lambda: post(port, PROMPTS[0]) == expected)
+        until(lambda: state.exists() and state.stat().st_mtime_ns != before)
+        return read_state(state)
+
+    def state_once_ended(job):
+        until(lambda: not any(worker.is_running() for worker in job))
         return read_state(state)
 
     with node(0, 2) as first, node(1, 1) as second:
-        until(lambda: post(ports[1], PROMPTS[0]) == expected)
+        assert state_once_serving(ports[1]).placement.num_ranks == 3
         assert post(ports[0] + 1, "")[0] == 500
-        learned = placement_once_serving()
-        assert learned.placement.num_ranks == 3
+        for _ in range(4):
+            assert post(ports[0], PROMPTS[0]) == expected
 
         killed = workers(first)
         killed[1].kill()
-        until(lambda: not any(worker.is_running() for worker in killed))
-        resumed = placement_once_serving()
+        learned = state_once_ended(killed)
+        resumed = state_once_serving(ports[0])
         assert resumed.placement.num_ranks == 3
         assert (resumed.recent_loads[0] == learned.recent_loads[0]).all()
-        assert len(resumed.recent_loads) > len(learned.recent_loads)
+        assert len(resumed.recent_loads) >= len(learned.recent_loads) >= 5
 
         killed = workers(first)
         kill_tree(second)
-        until(lambda: not any(worker.is_running() for worker in killed))
-        smaller = placement_once_serving()
+        assert len(state_once_ended(killed).recent_loads) > len(learned.recent_loads)
+        smaller = state_once_serving(ports[0])
         assert smaller.placement.num_ranks == 2
-        assert len(smaller.recent_loads) > len(resumed.recent_loads)
+        assert len(smaller.recent_loads) > len(learned.recent_loads)
