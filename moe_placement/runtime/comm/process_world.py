@@ -115,7 +115,8 @@ class ProcessWorld(World):
         copies, terms = self._terms
         if copies.shape[1:] != tensor.shape or copies.dtype != tensor.dtype:
             size, shape = self.size * tensor.nbytes, (self.size, *tensor.shape)
-            self._terms = [x[:size].view(tensor.dtype).view(shape) for x in self._term_memory]
+            with torch.inference_mode(False):  # a later pass may write to them in another mode
+                self._terms = [x[:size].view(tensor.dtype).view(shape) for x in self._term_memory]
             copies, terms = self._terms
         self.all_to_all(terms, copies.copy_(tensor))
         torch.sum(terms, 0, out=tensor)
