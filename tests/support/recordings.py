@@ -154,16 +154,21 @@ def long_counts(author):
     return author.save_table(rows, "counts", author.told(*rows[0]))
 
 
-def counts_by_layer(author):
-    prefix = author.pick(["expert_", "e", None])
+def row_for_each_list(author, array, by, role, prefix):
+    """`array` is [`by`, layers, n]. Its lists go in one column, or in numbered ones."""
     rows = [
-        {"step": step, "layer": layer + author.dense}
-        | ({f"{prefix}{e}": n for e, n in enumerate(row)} if prefix else {"count": row})
-        for step, layers in enumerate(author.counts().tolist())
+        {by: index, "layer": layer + author.dense}
+        | ({f"{prefix}{i}": value for i, value in enumerate(row)} if prefix else {role: row})
+        for index, layers in enumerate(array.tolist())
         for layer, row in enumerate(layers)
     ]
-    told = author.told("step", "layer") | {"count": prefix or author.names["count"]}
-    return author.save_table(rows, "counts", told)
+    told = author.told(by, "layer") | {role: prefix or author.names[role]}
+    return author.save_table(rows, "ids" if role == "ids" else "counts", told)
+
+
+def counts_by_layer(author):
+    prefix = author.pick(["expert_", "e", None])
+    return row_for_each_list(author, author.counts(), "step", "count", prefix)
 
 
 def row_for_each_choice(author):
@@ -179,24 +184,12 @@ def row_for_each_choice(author):
 
 def row_for_each_token(author):
     prefix = author.pick(["top", "expert_", None, None])
-    rows = [
-        {"token": token, "layer": layer + author.dense}
-        | ({f"{prefix}{k}": e for k, e in enumerate(row)} if prefix else {"ids": row})
-        for token, layers in enumerate(author.after_warm_up().tolist())
-        for layer, row in enumerate(layers)
-    ]
-    told = author.told("token", "layer") | {"ids": prefix or author.names["ids"]}
-    return author.save_table(rows, "ids", told)
+    return row_for_each_list(author, author.after_warm_up(), "token", "ids", prefix)
 
 
 def row_for_each_batch(author):
     batches = author.ids.reshape(author.steps, author.batch, *author.ids.shape[1:]).swapaxes(1, 2)
-    rows = [
-        {"step": step, "layer": layer + author.dense, "ids": tokens}
-        for step, layers in enumerate(batches.tolist())
-        for layer, tokens in enumerate(layers)
-    ]
-    return author.save_table(rows, "ids", author.told("step", "layer", "ids"))
+    return row_for_each_list(author, batches, "step", "ids", None)
 
 
 def servers_answers(author):
