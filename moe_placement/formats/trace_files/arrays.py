@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from moe_placement.formats.input_checks import MAX_EXPERTS
 from moe_placement.formats.trace import Trace, checked_trace
 from moe_placement.formats.trace_files import evidence, names
 from moe_placement.formats.trace_files.choices import counted
@@ -198,8 +199,8 @@ def _axes_of_ids(ids: np.ndarray, is_usual: bool, is_told: bool) -> list[str]:
 def _axis_of_layers(ids: np.ndarray) -> int:
     """In `ids` [..., top_k]: the last but one, unless popularity clearly goes with another."""
     cleaned, usual = _cleaned(ids).reshape(ids.shape), ids.ndim - 2
-    size = max(1, np.count_nonzero(cleaned >= 0))
-    by_chance = min(0.1, 0.02 + 4 * np.sqrt(2 * (cleaned.max() + 1) * max(ids.shape[:-2])) / size)
+    chosen = max(1, np.count_nonzero(cleaned >= 0))
+    by_chance = min(0.1, 0.02 + 4 * np.sqrt(2 * (cleaned.max() + 1) * max(ids.shape[:-2])) / chosen)
     scores = [
         evidence.concentration(cleaned, axis) * (1 + by_chance if axis == usual else 1)
         if size <= MOST_LAYERS
@@ -221,15 +222,13 @@ def _other_axes_of_ids(ids: np.ndarray) -> str:
     top_k = min(repeating, key=repeating.__getitem__, default=None)
     if ids.ndim == 2 and top_k is not None and not repeating[top_k]:
         return "tokens,top_k" if top_k else "top_k,tokens"
-    if ids.ndim == 2 or top_k is None:
-        top_k, ids = ids.ndim, ids[..., None]
-        is_top_1 = True
-    else:
-        is_top_1 = False
-    turned = np.moveaxis(ids, top_k, -1).clip(-1, 2**16)
-    axes = ["requests", "tokens"][max(0, 4 - ids.ndim) :]
-    axes.insert(_axis_of_layers(turned), "layers")
-    axes[top_k:top_k] = [] if is_top_1 else ["top_k"]
+    if ids.ndim == 2:
+        top_k = None  # no axis is for it, since each token chooses one expert
+    turned = ids[..., None] if top_k is None else np.moveaxis(ids, top_k, -1)
+    axes = ["requests", "tokens"][max(0, 4 - turned.ndim) :]
+    axes.insert(_axis_of_layers(turned.clip(-1, MAX_EXPERTS)), "layers")
+    if top_k is not None:
+        axes.insert(top_k, "top_k")
     return ",".join(axes)
 
 

@@ -16,6 +16,7 @@ from moe_placement.formats.input_checks import MAX_EXPERTS, parsing
 from moe_placement.formats.trace import Trace
 from moe_placement.formats.trace_files import names
 from moe_placement.formats.trace_files.arrays import STANDARD_NAMES, read_array
+from moe_placement.formats.trace_files.evidence import MOST_LAYERS
 from moe_placement.formats.trace_files.filler import whole_ids
 from moe_placement.formats.trace_files.json_records import Record, RecordTable
 from moe_placement.formats.trace_files.named_arrays import read_named
@@ -194,7 +195,7 @@ def _require_no_layer_field(table: RecordTable, used: list[str]) -> None:
     """A list of lists is one token's layers, unless it is one layer's tokens."""
     for index in table.unexplained(i for i, name in enumerate(table.names) if name in used):
         values = [row[index] for row in table.sample]
-        if len(set(values)) > 1 and all(value.isdigit() and int(value) < 128 for value in values):
+        if len(set(values)) > 1 and all(x.isdigit() and int(x) < MOST_LAYERS for x in values):
             raise ValueError(
                 f"no field is named layer. Give --columns layer={table.names[index]} if that is "
                 f"it, or --holds ids if {used[0]!r} has a list for each layer"

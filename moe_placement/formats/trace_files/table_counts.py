@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from moe_placement.formats.input_checks import check_trace_shape
+from moe_placement.formats.input_checks import MAX_EXPERTS, check_trace_shape
 from moe_placement.formats.trace import Trace, checked_trace
 from moe_placement.formats.trace_files import arrays, evidence, names
 from moe_placement.formats.trace_files.options import ReadOptions
@@ -139,7 +139,7 @@ def _described(table: Table, named: dict[str, int]) -> tuple[str, ...]:
 
 def _flat(lists: Sequence[Iterable[Any]], what: str) -> np.ndarray:
     values = [value for each in lists for value in each]
-    limit = 2**16 if what == "expert" else 2**53
+    limit = MAX_EXPERTS if what == "expert" else 2**53
     if not values or not all(
         type(value) in (int, float) and 0 <= value < limit and value % 1 == 0 for value in values
     ):

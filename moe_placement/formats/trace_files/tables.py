@@ -30,12 +30,12 @@ def read_table(table: Table, name: str, options: ReadOptions, experts: int = 0) 
     named = dict(header.named)
     may_be_ids = "ids" in named and options.kind != "counts" and "expert" not in options.named
     if may_be_ids and (
-        "ids" in options.named or "expert" not in named or _has_lists(table, named["ids"])
+        "ids" in options.named or "expert" not in named or holds_lists(table.sample, named["ids"])
     ):
         return _read_choices(table, named, named["ids"], options, experts)
     if "expert" not in named and "ids" in named and "count" not in named:
         named["expert"] = named.pop("ids")
-    if "expert" in named and not _has_lists(table, named["expert"]):
+    if "expert" in named and not holds_lists(table.sample, named["expert"]):
         return _read_long(table, named, options, experts)
     return _read_lists(table, named, options, experts)
 
@@ -106,8 +106,8 @@ def _read_long(table: Table, named: dict[str, int], options: ReadOptions, expert
 
 def _read_lists(table: Table, named: dict[str, int], options: ReadOptions, experts: int) -> Trace:
     """A list in each row, under a name that does not say that it is of ids."""
-    others = [i for i in table.unexplained(named.values()) if _has_lists(table, i)]
-    if "count" not in named or not _has_lists(table, named["count"]):
+    others = [i for i in table.unexplained(named.values()) if holds_lists(table.sample, i)]
+    if "count" not in named or not holds_lists(table.sample, named["count"]):
         tallies = [index for index in others if names.says_a_tally(table.names[index])]
         named = {role: i for role, i in named.items() if role != "count"}
         named |= {"count": tallies[0]} if len(tallies) == 1 else {}
@@ -131,7 +131,7 @@ def _read_lists(table: Table, named: dict[str, int], options: ReadOptions, exper
 def _read_choices(
     table: Table, named: dict[str, int], column: int, options: ReadOptions, experts: int
 ) -> Trace:
-    if _has_lists(table, column):
+    if holds_lists(table.sample, column):
         return table_choices.read_lists(table, named, column, options, experts)
     if "count" in named and options.kind is None:
         _ask_for_count(table, [named["count"]])
@@ -205,7 +205,3 @@ def _ask_for_count(table: Table, columns: list[int]) -> NoReturn:
         f"no {word} is named count beyond doubt: {doubt}. Name the one that does, as in --columns "
         f"count={found[0] if found else 'NAME'}, or give --holds ids if each row is one choice"
     )
-
-
-def _has_lists(table: Table, column: int) -> bool:
-    return holds_lists(table.sample, column)
