@@ -162,9 +162,13 @@ class Splitter(NamedTuple):
         """For other slots or speeds. Layers that stay as they were are shared."""
         if not np.array_equal(slowness, self.layers[0].slowness):
             return Splitter.of(slots, slowness)
+        return self.rebuilt(slots, np.flatnonzero((slots != self.slots).any((1, 2))).tolist())
+
+    def rebuilt(self, slots: np.ndarray, changed: Sequence[int]) -> Splitter:
+        """For `slots` that differ only in the `changed` layers."""
         layers = list(self.layers)
-        for index in np.flatnonzero((slots != self.slots).any((1, 2))):
-            layers[index] = LayerSplitter(slots[index], slowness)
+        for index in changed:
+            layers[index] = LayerSplitter(slots[index], layers[index].slowness)
         return Splitter(slots, tuple(layers))
 
 

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from importlib import metadata
 
-from moe_placement.cli import plan, replay, report, serve
+from moe_placement.cli import compile, plan, replay, report, serve
 
 __all__ = ["main"]
 
@@ -22,7 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=metadata.version("moe-placement"))
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in (("replay", replay), ("plan", plan), ("report", report)):
+    for module in (replay, plan, report, compile):
+        name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.add_argument("--json", action="store_true", help="print the result as JSON")

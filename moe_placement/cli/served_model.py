@@ -5,6 +5,8 @@ The server sends that process its model loader, so a subclass of the loader is t
 
 from __future__ import annotations
 
+import itertools
+import logging
 import os
 import signal
 import sys
@@ -38,6 +40,9 @@ try:
 except ImportError:
     prometheus_client = None  # type: ignore[assignment]
 
+logger = logging.getLogger(__name__)
+
+_CACHE_SHARE = 0.1  # of the free memory, for all ranks on a host
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
@@ -128,6 +133,24 @@ def _add_status(app: Any, models: Any, board: StatusBoard) -> None:
         return PlainTextResponse(text, media_type=_METRICS_TYPE)
 
 
+def cache_limit(arguments: list[str]) -> list[str]:
+    """Further arguments, to keep the key-value cache of continuous batching within bounds.
+
+    On the CPU, transformers would give each rank's 60% of the host's free memory.
+    """
+    words = [word for argument in arguments for word in argument.split("=")]
+    is_on_cpu = not torch.cuda.is_available() or ("--device", "cpu") in itertools.pairwise(words)
+    is_sized = {"--cb-num-blocks", "--cb-max-memory-percent"} & set(words)
+    if "--continuous-batching" not in words or is_sized or not is_on_cpu:
+        return []
+    share = _CACHE_SHARE / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    logger.warning(
+        "the key-value cache gets %.3g of the free memory; --cb-max-memory-percent changes that",
+        share,
+    )
+    return ["--cb-max-memory-percent", str(share)]
+
+
 def run_server(arguments: list[str], settings: dict[str, Any], own_experts: bool) -> None:
     """`arguments` are those of `transformers serve`, and `settings` those of `attach`."""
     model_manager.ModelLoader = _AttachingLoader
@@ -135,4 +158,4 @@ def run_server(arguments: list[str], settings: dict[str, Any], own_experts: bool
     app.command()(_ReportingServer)
     with tempfile.TemporaryDirectory(prefix="moe-placement-", ignore_cleanup_errors=True) as folder:
         _AttachingLoader.requested = settings, own_experts, StatusBoard(Path(folder))
-        app(arguments, prog_name="moe-placement serve")
+        app(arguments + cache_limit(arguments), prog_name="moe-placement serve")

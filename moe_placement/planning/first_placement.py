@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 class Start(NamedTuple):
     placement: Placement
     target: Placement  # where a saved run was heading
-    window_passes: int  # how far it was into a window
+    window_so_far: tuple[int, int]  # the passes of its open window, and their choices in a layer
     planner: Planner
 
 
@@ -71,14 +71,13 @@ def plan_start(
         max_copies_per_step=settings.max_copies_per_step,
         load_first=settings.load_first,
     )
-    backlog, window_passes = Traffic.empty(len(layer_ids), experts), 0
+    backlog, so_far = Traffic.empty(len(layer_ids), experts), (0, 0)
     if saved is not None and resumes and saved.settings.get("policy") == settings.policy_name:
         controller.load_state_dict(saved.controller)
         backlog = Traffic(saved.unplanned_loads, saved.unplanned_passes, saved.unplanned_mix)
-        window_passes = saved.window_passes
-    planner = Planner(controller, backlog)
-    planner.recent.extend(() if saved is None else saved.recent_loads)
-    return Start(placement, controller.placement, window_passes, planner)
+        if saved.window_passes:
+            so_far = saved.window_passes, int(saved.recent_loads[-1:, -1].sum())
+    return Start(placement, controller.placement, so_far, Planner(controller, backlog))
 
 
 def _require_same_model(saved: SavedState, layout: Placement) -> None:

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import logging
-import math
 import threading
-import time
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moe_placement._threads import start_or_run
+from moe_placement._threads import JobQueue
 from moe_placement.batch_mix import BatchMix
 from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
@@ -24,8 +21,9 @@ from moe_placement.policies.base import LayerPolicy
 
 logger = logging.getLogger(__name__)
 
-_RECENT_WINDOWS = 32
-_WAIT_SLICE = 0.01  # seconds
+# Traffic is summed up when a plan needs it, off the serving thread, unless this many parts pile up.
+_MOST_PARTS = 4
+LazyTraffic = Callable[[], Traffic]
 
 
 class LiveController(Controller):
@@ -49,7 +47,7 @@ class Plan:
 
     base: int  # the version of the expert map that it starts from
     is_late: bool = False  # serving has waited for it once, and will not again
-    traffic: Traffic | None = None
+    traffic: Sequence[LazyTraffic] = ()
     is_over: bool = False
     placement: Placement | None = None  # its result, unless the policy failed
 
@@ -62,12 +60,6 @@ class Memory(NamedTuple):
     unplanned: Traffic
 
 
-class _Job(NamedTuple):
-    work: Callable[[], None]
-    plan: Plan | None
-    queued_at: float
-
-
 class Planner:
     """A worker runs jobs on the controller, in order. A policy may be slow, or never return.
 
@@ -77,34 +69,34 @@ class Planner:
     `backlog` is what the controller has not seen.
 
     Attributes:
-        recent: the last few windows' counts.
         has_placed: whether `place` has been called in the pass under way.
     """
 
     def __init__(self, controller: LiveController, backlog: Traffic) -> None:
-        self._controller, self._backlog = controller, backlog
-        self.recent: deque[np.ndarray] = deque(maxlen=_RECENT_WINDOWS)
-        # Counts that were placed in the pass under way, and in the open window's earlier passes.
-        self._placed_now, self._placed_before = np.zeros((2, *backlog.loads.shape))
+        self._controller, self._shape = controller, backlog.loads.shape
+        self._backlog: list[LazyTraffic] = [lambda: backlog]
+        # Counts that were placed in the pass under way, and in earlier ones since `add`.
+        self._placed_now, self._placed_before = np.zeros((2, *self._shape))
         self._placed_passes, self.has_placed = 0, False
-        self._changed = threading.Condition()
-        self._jobs: deque[_Job] = deque()  # the first is running
+        self._jobs, self._lock = JobQueue("moe-planner"), threading.Lock()
         self._error: str | None = None
         self._state = self._copy_state()
 
-    def add(self, window: Traffic) -> None:
-        """Take a closed window."""
-        self._backlog = self._unplanned(window)
-        self._placed_before, self._placed_passes = np.zeros_like(self._placed_before), 0
-        self.recent.append(window.loads)
+    def add(self, traffic: LazyTraffic) -> None:
+        """Take the passes since the last call."""
+        if len(self._backlog) == _MOST_PARTS:
+            total = self._total(self._backlog)
+            self._backlog = [lambda: total]
+        self._backlog.append(self._less_placed(traffic))
+        self._placed_before, self._placed_passes = np.zeros(self._shape), 0
 
     def submit(self, plan: Plan, start: Placement, cost: CostModel) -> None:
         """Begin to fill in `plan`, from the backlog."""
-        plan.traffic = seen = self._backlog
-        self._backlog = Traffic.empty(*seen.loads.shape)
+        plan.traffic, self._backlog = self._backlog, []
 
         def step() -> None:
             self._controller.placement, self._controller.cost = start, cost
+            seen = self._total(plan.traffic)
             if seen.passes or seen.loads.any():  # else every pass was placed as it ran
                 passes = max(1, seen.passes)
                 plan.placement = self._controller.step(seen.loads, passes=passes, mix=seen.mix)
@@ -138,42 +130,41 @@ class Planner:
 
     def wait(self, seconds: float, plan: Plan | None = None) -> bool:
         """Whether `plan`, or else every job, is over, after waiting about `seconds` at most."""
-
-        def is_over() -> bool:
-            return plan.is_over if plan else not self._jobs
-
-        # In slices, so that a pause of the whole process, as for garbage collection, costs one.
-        slices = range(math.ceil(seconds / _WAIT_SLICE))
-        with self._changed:
-            return any(self._changed.wait_for(is_over, _WAIT_SLICE) for _ in slices) or is_over()
+        return self._jobs.wait(seconds, until=(lambda: plan.is_over) if plan else None)
 
     @property
     def busy_seconds(self) -> float:
-        """Since the oldest job that is not over was queued."""
-        with self._changed:
-            return time.monotonic() - self._jobs[0].queued_at if self._jobs else 0.0
+        return self._jobs.busy_seconds
 
     def take_error(self) -> str | None:
         """Why some job since the last look gave no result."""
-        with self._changed:
+        with self._lock:
             error, self._error = self._error, None
         return error
 
-    def memory(self, plan: Plan | None, open_window: Traffic) -> Memory:
-        """`plan` has not landed."""
-        with self._changed:
+    def memory(self, plan: Plan | None, latest: LazyTraffic) -> Memory:
+        """`plan` has not landed, and `latest` has not been added."""
+        with self._lock:
             state, is_running = self._state, plan is not None and not plan.is_over
         if isinstance(state, Exception):
             raise state
-        unplanned = self._unplanned(open_window)
-        if plan and plan.traffic and is_running:
-            return Memory(state, None, unplanned + plan.traffic)
-        return Memory(state, plan.placement if plan else None, unplanned)
+        unplanned = [*self._backlog, self._less_placed(latest)]
+        if plan and is_running:
+            return Memory(state, None, self._total([*unplanned, *plan.traffic]))
+        return Memory(state, plan.placement if plan else None, self._total(unplanned))
 
-    def _unplanned(self, window: Traffic) -> Traffic:
-        """The backlog, were `window` to close."""
-        unseen = np.maximum(window.loads - self._placed_before, 0)
-        return self._backlog + Traffic(unseen, window.passes - self._placed_passes, window.mix)
+    def _less_placed(self, traffic: LazyTraffic) -> LazyTraffic:
+        """Without what the controller has already seen in `place`."""
+        loads, passes = self._placed_before, self._placed_passes
+
+        def unseen() -> Traffic:
+            whole = traffic()
+            return Traffic(np.maximum(whole.loads - loads, 0), whole.passes - passes, whole.mix)
+
+        return unseen
+
+    def _total(self, parts: Sequence[LazyTraffic]) -> Traffic:
+        return sum((part() for part in parts), Traffic.empty(*self._shape))
 
     def _copy_state(self) -> dict[str, np.ndarray] | Exception:
         """A policy whose state cannot be read still plans. Only saving it fails."""
@@ -183,26 +174,17 @@ class Planner:
             return error
 
     def _queue(self, work: Callable[[], None], plan: Plan | None) -> None:
-        with self._changed:
-            self._jobs.append(_Job(work, plan, time.monotonic()))
-            has_worker = len(self._jobs) > 1
-        if not has_worker:
-            start_or_run("moe-planner", self._work)
-
-    def _work(self) -> None:
-        while True:
-            (work, plan, _), failure = self._jobs[0], None
+        def job() -> None:
+            failure = None
             try:
                 work()
             except BaseException as error:
                 logger.debug("the policy failed", exc_info=True)
                 failure = f"the policy failed ({type(error).__name__}: {error})"
             state = self._copy_state()
-            with self._changed:
+            with self._lock:
                 self._state, self._error = state, failure or self._error
                 if plan:
                     plan.is_over = True
-                self._jobs.popleft()
-                self._changed.notify_all()
-                if not self._jobs:
-                    return
+
+        self._jobs.add(job)

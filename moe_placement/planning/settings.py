@@ -31,7 +31,7 @@ _INHERITED = (
 class Settings:
     """`attach` documents each field."""
 
-    interval: int = 16
+    interval: int | None = None
     policy: str | Policy = "guarded"
     cost: CostModel | None = None
     seed: int = 0
@@ -42,6 +42,7 @@ class Settings:
     split: str = "auto"
     load_first: bool = False
     shared_batch: bool = False
+    exact: bool = True
     skip_padding: bool = False
     lend: bool | None = None
     autosave_seconds: float = 60.0
@@ -50,7 +51,8 @@ class Settings:
     timeout: float = 300.0
 
     def __post_init__(self) -> None:
-        whole_number("interval", self.interval, 1)
+        if self.interval is not None:
+            whole_number("interval", self.interval, 1)
         whole_number("staging_bytes", self.staging_bytes, 1)
         seconds("autosave_seconds", self.autosave_seconds, allow_zero=True)
         if self.stall_budget is not None and self.stall_budget != math.inf:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ class ErrorLog:
 
     def __init__(self) -> None:
         self.unrecorded: list[str] = []
+        self._lock = threading.Lock()
         self._times: Counter[str] = Counter()
         self._latest = "", -float("inf")  # and when it was
 
@@ -28,7 +30,8 @@ class ErrorLog:
         return message if time.monotonic() - moment < _RECENT_SECONDS else None
 
     def report(self, message: str, *, aloud: bool = True) -> None:
-        self.unrecorded = [*self.unrecorded[-99:], message]
+        with self._lock:
+            self.unrecorded = [*self.unrecorded[-99:], message]
         self._latest = message, time.monotonic()
         kind = message.partition("(")[0]
         self._times[kind] += 1
@@ -38,7 +41,8 @@ class ErrorLog:
             logger.error("%s; serving goes on%s", message, repeat)
 
     def take(self) -> list[str]:
-        taken, self.unrecorded = self.unrecorded, []
+        with self._lock:
+            taken, self.unrecorded = self.unrecorded, []
         return taken
 
     @contextlib.contextmanager

@@ -30,6 +30,7 @@ from moe_placement.runtime.comm.world import digest
 from moe_placement.runtime.coordinator.coordinator import Request, coordinator_of
 from moe_placement.runtime.coordinator.roll_call import Intent
 from moe_placement.runtime.model.discovery import Adapters, find_layers, layer_numbers
+from moe_placement.runtime.model.gates import requests_held
 from moe_placement.runtime.model.modules import uncompiled
 from moe_placement.runtime.model.patches import require_unclaimed
 from moe_placement.runtime.model.snapshot import undone_on_error
@@ -68,6 +69,7 @@ def attach(
     lend: bool | None = None,
     split: str | None = None,
     load_first: bool | None = None,
+    exact: bool = True,
     skip_padding: bool = False,
     stall_budget: float | None = None,
     staging_bytes: int | None = None,
@@ -87,7 +89,7 @@ def attach(
         devices: a number of simulated CPU devices, or a list of real ones, all in this process.
         group: the process group to serve in; by default all of torchrun's processes.
         spare_slots: slots per layer beyond one per expert, rounded up to be even over ranks (0).
-        interval: forward passes in a window (16).
+        interval: forward passes in a window. By default 16, or fewer once they have enough tokens.
         policy: "guarded" (the default), "paper", "periodic", "fixed" or your own object.
         cost: fixed prices. By default they are measured now and refitted while serving.
         seed: draws the rounding thresholds (0).
@@ -108,6 +110,8 @@ def attach(
             one replica of each expert and levels a large one.
         load_first: in a large batch, copy experts after a layer's router has run and before its
             experts do, where that pays (False).
+        exact: whether outputs stay the same bit for bit, where the experts' kernels allow. If not,
+            processes send fewer bytes, and a move may change how a sum is rounded.
         skip_padding: send no padding to the experts. Outputs at real positions stay the same.
         stall_budget: modelled seconds of copying between two passes (a tenth of a pass).
         staging_bytes: the most a rank buffers of arriving experts (128 MiB, or else one expert).
@@ -158,6 +162,7 @@ def attach(
             if source is not None:
                 source.load_dense(layers, world.device)
             else:
+                on_error.enter_context(requests_held(model, layers, timeout))
                 on_error.enter_context(takeover.undone_on_error(first))
             takeover.take(first, source)
             if source is not None:

@@ -67,7 +67,7 @@ class ExpertMap:
         shown = self.placement.slots.copy()
         shown[layers] = _in_order_of(self.target.slots[layers], physical.slots[layers]).slots
         self.physical, self.placement = physical, Placement(shown)
-        self.splitter = self.splitter.updated(physical.slots, self._slowness)
+        self.splitter = self.splitter.rebuilt(physical.slots, layers)
         self._load(layers)
         self._note_progress()
 

@@ -163,7 +163,7 @@ class ForwardPass:
             self._layers.end_serving()
         except RankError as error:
             self._rebalancer.ledger.errors.report(str(error))
-        self._rebalancer.read_times()
+        self._rebalancer.finish_together()
 
     def close(self) -> None:
         with self._closing:
@@ -227,8 +227,15 @@ class ForwardPass:
         """A part of the model was called directly. That makes an uncounted pass of each layer."""
         if self.counting:
             self._silence.note_call_outside_a_pass(layer.number)
-        with self._whole_pass(False, ANY_KEY):
-            return self._serve(layer, rows, ids, weights)
+        try:
+            with self._whole_pass(False, ANY_KEY):
+                return self._serve(layer, rows, ids, weights)
+        except DetachedError as error:
+            if error.member is not self:
+                raise
+        return layer.kind.reference(
+            layer.kind.module, rows, ids, weights
+        )  # it has its experts back
 
     def _request(self, key: int) -> Request:
         refusal = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 import os
 from typing import Any, NamedTuple, cast
 
@@ -18,6 +19,8 @@ from moe_placement.planning.autosave import Autosave
 from moe_placement.planning.cost_fit import CostFit
 from moe_placement.planning.first_placement import Start
 from moe_placement.planning.settings import Settings
+from moe_placement.planning.window_length import MOST_PASSES, WindowLength
+from moe_placement.records.load_window import LoadWindow
 from moe_placement.records.recorder import Recorder
 from moe_placement.runtime.comm.opening import in_agreement
 from moe_placement.runtime.comm.process_world import ProcessWorld
@@ -36,13 +39,16 @@ from moe_placement.runtime.moe_layer.own_batches import OwnBatchLayers
 from moe_placement.runtime.moe_layer.shared_batch import SharedBatchLayers
 from moe_placement.runtime.rebalance.calibration import time_copy, time_experts
 from moe_placement.runtime.rebalance.ledger import Ledger
+from moe_placement.runtime.rebalance.notes import Notes
 from moe_placement.runtime.rebalance.rebalancer import Leader, Rebalancer
 from moe_placement.runtime.rebalance.transfers import Transfers
 from moe_placement.runtime.tables.fused_choice import IN_PYTORCH, fastest_choosers
 from moe_placement.runtime.weights.mover import Mover
-from moe_placement.runtime.weights.probe import find_row_format
+from moe_placement.runtime.weights.probe import depends_on_batch, find_row_format
 from moe_placement.runtime.weights.takeover import Takeover
 from moe_placement.splitting import compile_splitting
+
+logger = logging.getLogger(__name__)
 
 
 class Outputs(NamedTuple):
@@ -82,7 +88,7 @@ def wire(
 
     The last result says whether that rank writes any file.
     """
-    target, passes = world.share(start and (start.target.slots.tolist(), start.window_passes))
+    target, so_far = world.share(start and (start.target.slots.tolist(), start.window_so_far))
     pass_seconds = world.share(saved.pass_seconds if saved else 0.0)
     with in_agreement(world):  # ranks take unequally long over this, and may fail alone
         compile_splitting()
@@ -90,7 +96,7 @@ def wire(
             placement, Placement(target), world.device, next(iter(world.devices))
         )
         choosers = fastest_choosers(expert_map.shared) if settings.split == "auto" else IN_PYTORCH
-        samples = _time_experts(model, takeover) if settings.cost is None else np.zeros((0, 3))
+        samples = _try_experts(model, takeover, settings, world.leads)
     world.start_serving()
 
     agreement: OwnPass | SharedPass = SharedPass(world)
@@ -117,7 +123,17 @@ def wire(
     load = ExpertLoad(
         placement.num_layers, placement.num_experts, world.device, settings.skip_padding
     )
-    ledger = Ledger(world, expert_map, choice, load, recorder, lambda: coordinator.failure)
+    ledger = Ledger(
+        world,
+        Notes(expert_map, choice, load),
+        LoadWindow(placement, cost),
+        expert_map.splitter,
+        recorder,
+        fit if world.leads else None,
+        lambda: coordinator.failure,
+    )
+    ledger.resume(saved.recent_loads if saved else (), pass_seconds)
+    sizes = placement.num_layers, placement.num_experts, world.size
     leader = Leader()
     if start is not None:
         path, seconds = outputs.autosave, settings.autosave_seconds
@@ -133,11 +149,11 @@ def wire(
         ledger,
         leader,
         coordinator.between_steps,
-        passes,
+        WindowLength(settings.interval, *sizes, *so_far),
         pass_seconds,
     )
 
-    parts = Parts(takeover.shards, load, choice, rebalancer)
+    parts = Parts(takeover, load, choice, rebalancer, settings.exact)
     layers: MoeLayers
     if isinstance(agreement, OwnPass):
         layers = OwnBatchLayers(cast(ProcessWorld, world), parts, agreement, metadata)
@@ -160,7 +176,7 @@ def _recorder(
 ) -> Recorder:
     run: RunInfo = {
         "policy": settings.policy_name,
-        "interval": int(settings.interval),
+        "interval": int(settings.interval or MOST_PASSES),
         "devices": world.kind,
         "layer_names": [layer.name for layer in takeover.layers],
         "layer_ids": layer_numbers(model, takeover.layers),
@@ -177,9 +193,23 @@ def _recorder(
     return Recorder(run, log, trace, metrics, leads=world.leads)
 
 
-def _time_experts(model: nn.Module, takeover: Takeover) -> np.ndarray:
+def _try_experts(
+    model: nn.Module, takeover: Takeover, settings: Settings, leads: bool
+) -> np.ndarray:
+    """Say if their kernel stands in the way of exact outputs. Returns samples for CostFit."""
     shard = next(iter(takeover.shards[0].values()))
-    return time_experts(shard, find_row_format(takeover.layers[0], shard, model))
+    if shard.device.type == "meta":
+        return np.zeros((0, 3))
+    rows = find_row_format(takeover.layers[0], shard, model)
+    if leads and settings.exact and depends_on_batch(shard, rows):
+        logger.log(
+            logging.WARNING if rows.dtype.itemsize < 4 else logging.INFO,
+            "the experts' kernel rounds a token differently in batches of different sizes, in %s "
+            "on %s. So outputs may change in their last bits when replicas share a batch",
+            rows.dtype,
+            shard.device,
+        )
+    return time_experts(shard, rows) if settings.cost is None else np.zeros((0, 3))
 
 
 def _time_copies(

@@ -1,7 +1,6 @@
 """Small batches: one replica of each expert, chosen on the device, and no work for other ranks'."""
 
 import functools
-import time
 from unittest import mock
 
 import numpy as np
@@ -17,7 +16,6 @@ from moe_placement.runtime.comm import rows
 from moe_placement.runtime.dispatch.replica_choice import ReplicaChoice
 from moe_placement.runtime.expert_map import ExpertMap
 from moe_placement.runtime.tables.fused_choice import one_each
-from moe_placement.runtime.weights.mover import Mover
 from moe_placement.splitting import Split
 from support import device, models
 from support.placements import drawn_layer, random_placement
@@ -229,20 +227,14 @@ def test_a_roll_call_of_many_ranks_takes_logarithmically_many_messages():
 
 
 def first_sends(rank):
-    model, start, connected = models.Routed(), Mover.start, set()
-    runtime = mp.attach(model, interval=1, policy="fixed")
-
-    def connecting(mover, copies, held):
-        if not connected:
-            connected.add(time.sleep(0.5))
-        return start(mover, copies, held)
-
-    Mover.start, before = connecting, runtime.cost.seconds_per_copy
+    greeted, used = set(), set()
+    all_to_all, batched = dist.all_to_all_single, dist.batch_isend_irecv
+    dist.all_to_all_single = lambda *a, **k: greeted.add(k["group"]) or all_to_all(*a, **k)
+    dist.batch_isend_irecv = lambda ops: used.add(ops[0].group in greeted) or batched(ops)
+    runtime = mp.attach(models.Routed(), cost=GPU)
     runtime.apply(mp.Placement(np.roll(runtime.placement.slots, 1, axis=1)))
-    for _ in range(3):
-        model(*models.batch(4))
-    assert runtime.cost.seconds_per_copy == pytest.approx(before)
+    assert used == {True}
 
 
-def test_connecting_two_ranks_is_not_taken_for_the_price_of_a_copy():
+def test_all_ranks_are_connected_before_the_first_copy():
     on_ranks(3, first_sends)

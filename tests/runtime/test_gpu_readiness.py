@@ -12,11 +12,12 @@ import moe_placement as mp
 from moe_placement.planning import cost_fit
 from moe_placement.runtime.comm import opening
 from moe_placement.runtime.comm.process_world import require_a_gpu_each
+from moe_placement.runtime.dispatch.terms import sum_by_row
 from moe_placement.runtime.model.discovery import find_layers
 from moe_placement.runtime.model.storage import ExpertStorage
 from moe_placement.runtime.rebalance import calibration
 from moe_placement.runtime.weights import probe
-from moe_placement.runtime.weights.rank_experts import RankExperts, sum_by_row
+from moe_placement.runtime.weights.rank_experts import RankExperts
 from support import models
 from support.placements import random_placement
 from support.processes import on_ranks

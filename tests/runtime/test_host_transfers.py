@@ -75,9 +75,10 @@ def count_collectives():
     return calls
 
 
-def traffic(rank, shared):
+def traffic(rank, shared, exact):
     model, reference = models.routed_pair(layers=3)
-    runtime = mp.attach(model, spare_slots=2, split="even", shared_batch=shared, cost=models.COST)
+    options = {"shared_batch": shared, "exact": exact, "interval": 16}
+    runtime = mp.attach(model, spare_slots=2, split="even", cost=models.COST, **options)
     calls, work, compute = count_collectives(), [], RankExperts.compute
 
     def recording(self, rows, slots, weights, counts):
@@ -89,12 +90,17 @@ def traffic(rank, shared):
     inputs = models.batch(tokens)[0], torch.tensor([[5, 6]] * tokens)
     models.assert_same_rows(model, reference, inputs)
     made = {name: len(each) for name, each in calls.items()}
-    if shared:
-        assert made == {"all_reduce": 3, "all_to_all_single": 3}
-        assert [pairs for _, pairs in work] == [2 * tokens * rank] * 3
-    else:
+    arrived = [len(each) for each in calls["all_to_all_single"] if each.is_floating_point()]
+    if not shared:
         assert made == {"all_to_all_single": 3 * 3 + 3}
         assert work == [(2 * tokens * rank, 4 * tokens * rank)] * 3
+        assert arrived == [2 * tokens * rank, 2 * tokens if exact else tokens] * 3
+    elif exact:
+        assert made == {"all_to_all_single": 3 * 3 + 3}
+        assert arrived == [tokens, tokens] * 3  # two terms for half of them, and then all sums
+    else:
+        assert made == {"all_reduce": 3, "all_to_all_single": 3}
+    assert not shared or [pairs for _, pairs in work] == [2 * tokens * rank] * 3
     runtime.apply(mp.Placement(runtime.placement.slots[:, :, ::-1]))
     assert "batch_isend_irecv" not in calls
     models.assert_same_rows(model, reference, models.batch(30))
@@ -103,9 +109,10 @@ def traffic(rank, shared):
     assert len(calls["all_to_all_single"]) == (3 + 3 if shared else 2 * 3 + 3)
 
 
+@pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("shared", [False, True])
-def test_no_needless_collective_row_or_copy(shared):
-    on_ranks(2, traffic, shared)
+def test_no_needless_collective_row_or_copy(shared, exact):
+    on_ranks(2, traffic, shared, exact)
 
 
 def one_rank_of_many(ranks, slots):

@@ -13,7 +13,7 @@ import moe_placement as mp
 from moe_placement.formats.saved_state import read_state
 from moe_placement.planning.planner import Planner
 from moe_placement.policies.load_first import GuardedLoadFirst
-from moe_placement.records.load_window import LoadWindow
+from moe_placement.runtime.rebalance.notes import Notes
 from moe_placement.runtime.rebalance.transfers import Transfers
 from moe_placement.runtime.weights.mover import Mover
 from support import models
@@ -66,8 +66,8 @@ def serve_through_an_interrupt(rank, owner, name, action):
 @pytest.mark.parametrize(
     ("owner", "name", "action"),
     [
-        (LoadWindow, "record", interrupt),
-        (LoadWindow, "record", raise_interrupt),
+        (Notes, "finished", interrupt),
+        (Notes, "finished", raise_interrupt),
         (Transfers, "move", raise_interrupt),
         (Mover, "_write_slots", interrupt),
         (models.StackedExperts, "forward", interrupt),
@@ -88,9 +88,7 @@ def test_on_one_of_several_ranks_it_waits_for_the_end_of_the_pass():
 def test_a_second_ctrl_c_gets_through_at_once(monkeypatch):
     model, reached = models.Routed(), []
     mp.attach(model, devices=2, interval=1, cost=COST)
-    at_third_call(
-        monkeypatch, LoadWindow, "record", lambda: [interrupt(), interrupt(), reached.pop()]
-    )
+    at_third_call(monkeypatch, Notes, "finished", lambda: [interrupt(), interrupt(), reached.pop()])
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         for _ in range(3):

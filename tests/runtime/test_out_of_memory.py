@@ -5,6 +5,7 @@ import torch
 
 import moe_placement as mp
 from moe_placement.runtime.dispatch import packed_tokens
+from moe_placement.runtime.moe_layer import shared_batch
 from support import models
 from support.device import FailingAllocation
 from support.processes import everyone, on_ranks
@@ -22,6 +23,7 @@ class OnlyExperts(models.Routed):
 def each_allocation(rank, tokens, options, lends):
     if tokens > 100:
         packed_tokens._RESERVE_BYTES = 64  # so that the exchange allocates its buffers
+        shared_batch._MOST_REDUCED["cpu"] = 64  # and a shared batch goes to its tokens' owners
     model, reference = OnlyExperts(experts=4), OnlyExperts(experts=4)
     runtime = mp.attach(model, spare_slots=2, interval=10**6, cost=models.COST, **options)
     inputs = models.batch(tokens, 0 if "shared_batch" in options else rank, hot=[0], experts=4)
@@ -61,6 +63,8 @@ def each_allocation(rank, tokens, options, lends):
         (300, {"load_first": True, "policy": "paper"}, False),
         (300, {"load_first": True, "policy": "paper", "shared_batch": True}, False),
         (5, {"shared_batch": True}, False),
+        (5, {"shared_batch": True, "exact": False}, False),
+        (300, {"exact": False}, False),
         (300, {"shared_batch": True, "split": "level"}, False),
     ],
 )

@@ -84,6 +84,7 @@ def fill_the_disk(folder):
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
         for step in steps:
             runtime._model(*models.batch(100, step, hot=[step // 8]))
+            runtime.summary()  # by now the window has been written
     assert runtime.summary()["errors"] > 40
     np.save(folder / "slots.npy", runtime.placement.slots)
 

@@ -33,11 +33,11 @@ def test_it_catches_a_shared_pass_that_meets_only_at_its_first_layer(monkeypatch
         put_off[request.member.world] = lambda: may_go(self, request, wait)
         return True
 
-    def meeting(self, rows):
+    def meeting(self, *batch):
         has_met = put_off.pop(self._world, lambda: True)
         while not has_met():
             pass
-        at_layer(self, rows)
+        at_layer(self, *batch)
 
     monkeypatch.setattr(Coordinator, "_may_go", going_at_once)
     monkeypatch.setattr(SharedPass, "at_layer", meeting)

@@ -18,7 +18,9 @@ TRAFFIC = {
 
 def run(traffic, looks=False, **options):
     model = models.Routed()
-    runtime = mp.attach(model, **{"devices": 4, "spare_slots": 4, "cost": COST} | options)
+    runtime = mp.attach(
+        model, **{"devices": 4, "spare_slots": 4, "cost": COST, "interval": 16} | options
+    )
     for step in range(64):
         model(*TRAFFIC[traffic](step))
         looks and (runtime.summary(), runtime.status())

@@ -19,12 +19,13 @@ from support.placements import random_placement
 
 EXPERTS, WIDTH, LAYERS = 8, 64, 4
 _MOE_CLASS = r"\w*(Experts|Mo[eE](Block|Layer)?|SparseMLP)"
+TOP_K = r"num_experts_per_tok(en)?|(moe_)?top_?k(_experts)?|moe_k"
 # The first pattern that a field's name matches gives its value.
 _SIZES = {
     r"(num_)?(n_)?shared_experts?|moe_num_shared_experts": 1,
     r"zero_expert_num": 2,
     r"(moe_)?(num|n)_(local_|routed_)?experts": EXPERTS,
-    r"num_experts_per_tok(en)?|(moe_)?top_?k(_experts)?|moe_k": 2,
+    TOP_K: 2,
     r"n_groups?|topk_group|num_expert_group|(en|de)coder_sparse_step": 1,
     r"first_k_dense_replace|num_dense_layers": 1,
     r"hidden_size|d_model": WIDTH,
@@ -93,7 +94,8 @@ def build(family):
 def run(model, seed):
     ids = models.prompts(seed)
     if isinstance(model, _Alone):
-        return model(torch.randn(3, 7, WIDTH, generator=torch.Generator().manual_seed(seed)))
+        rows = torch.randn(3, 7, WIDTH, generator=torch.Generator().manual_seed(seed))
+        return model(rows.to(next(model.parameters()).dtype))
     decoder = {"decoder_input_ids": ids.flip(0)} if model.config.is_encoder_decoder else {}
     return model(input_ids=ids, use_cache=False, **decoder)[0]
 

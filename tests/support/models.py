@@ -16,6 +16,7 @@ from support.placements import random_placement
 
 # So that no plan lands late because the machine is busy. Tests of slow policies lower it again.
 rebalancer._PLAN_PATIENCE = rebalancer._PLACING_PATIENCE = rebalancer._SAVING_PATIENCE = 30
+rebalancer._PLAN_PATIENCE_IF_MEASURED = 30
 
 COST = mp.CostModel(seconds_per_token=1e-5, seconds_per_copy=1e-5)
 VOCABULARY = 96

@@ -53,8 +53,8 @@ class Groups:
         self._latest_on_host = self._new(self._host_backend, torch.device("cpu"), timeout)
         return self._latest_on_host
 
-    def for_roll_calls(self, timeout: float) -> dist.ProcessGroup:
-        """Like `on_host`, but nothing else is ever sent over it."""
+    def for_one_thread(self, timeout: float) -> dist.ProcessGroup:
+        """Like `on_host`, but making later groups sends nothing over it."""
         return self._new(self._host_backend, torch.device("cpu"), timeout)
 
     def on_device(self, timeout: float) -> dist.ProcessGroup:

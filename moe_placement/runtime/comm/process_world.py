@@ -2,7 +2,8 @@
 
 | group   | tensors on | carries                                                          |
 | roll    | the host   | roll calls, for all the models that these ranks serve            |
-| control | the host   | one model's votes, plans and timings                             |
+| control | the host   | one model's votes and plans                                      |
+| figures | the host   | its timings, from a thread beside the serving one                |
 | tokens  | the device | a pass's rows. Captured graphs hold it, so it is never replaced  |
 | weights | the device | experts. It is replaced if a transfer breaks it                  |
 """
@@ -45,7 +46,7 @@ class RollGroup:
 
     def __init__(self, groups: Groups, rank: int, timeout: float) -> None:
         self.rank, self._groups, self._timeout = rank, groups, timeout
-        self._group, self._rows = groups.for_roll_calls(timeout), RowExchange(groups.members, rank)
+        self._group, self._rows = groups.for_one_thread(timeout), RowExchange(groups.members, rank)
 
     def exchange(self, row: Sequence[int]) -> list[list[int]]:
         try:
@@ -80,6 +81,7 @@ class ProcessWorld(World):
         ]
 
         self._control = self._contact(groups.on_host, self._patience)
+        self._figures = self._contact(groups.for_one_thread, timeout)
         if device.type == "cuda":
             gpu = torch.cuda.get_device_properties(device).uuid
             require_a_gpu_each(self.gather(f"{gpu} of {socket.gethostname()}"))
@@ -137,24 +139,17 @@ class ProcessWorld(World):
 
     def gather(self, value: Any) -> list[Any]:
         content = json.dumps(value).encode()
-        longest = int(self.maximum(np.array([float(len(content))]))[0])
+        longest = int(self._maximum(np.array([float(len(content))]), self._control)[0])
         padded = np.frombuffer(content.ljust(longest), dtype=np.uint8)
-        return [json.loads(row.tobytes()) for row in self.concatenate(padded[None])]
+        return [json.loads(row.tobytes()) for row in self._concatenate(padded[None], self._control)]
 
-    def concatenate(self, array: np.ndarray) -> np.ndarray:
-        repeated = np.concatenate([array] * self.size)
-        everyone = np.empty_like(repeated)
-        tensors = _host_tensor(everyone), _host_tensor(repeated)
-        self._contact(dist.all_to_all_single, *tensors, group=self._control)
-        return everyone
-
-    def maximum(self, array: np.ndarray) -> np.ndarray:
-        if self._is_short(array.nbytes):
-            return self.concatenate(array[None]).max(0)
-        result = np.array(array, dtype=np.float64, order="C")
-        tensor = torch.frombuffer(result, dtype=torch.float64)
-        self._contact(dist.all_reduce, tensor, dist.ReduceOp.MAX, group=self._control)
-        return result
+    def compare(
+        self, figures: Sequence[np.ndarray], samples: np.ndarray
+    ) -> tuple[Sequence[np.ndarray], np.ndarray]:
+        largest = self._maximum(np.concatenate(figures, axis=None), self._figures)
+        parts = np.split(largest, np.cumsum([each.size for each in figures[:-1]]))
+        shaped = [part.reshape(each.shape) for part, each in zip(parts, figures, strict=True)]
+        return shaped, self._concatenate(samples, self._figures) if len(samples) else samples
 
     def exchange(self, messages: Sequence[Message]) -> None:
         super().exchange([each for each in messages if each.source == each.destination])
@@ -199,14 +194,32 @@ class ProcessWorld(World):
 
     def close(self) -> None:
         if not self.lost:
-            for group in (self._weights, self._tokens, self._control):
+            for group in (self._weights, self._tokens, self._control, self._figures):
                 self._groups.end(group)
         self.abandon("it was detached")
         # A group's threads end with its last reference. Left until Python exits, they can abort it.
-        self._weights = self._tokens = self._control = self._groups = cast(Any, None)
+        self._weights = self._tokens = self._control = self._figures = cast(Any, None)
+        self._groups = cast(Any, None)
 
     def uses(self, group: Any) -> bool:
-        return any(group is each for each in (self._tokens, self._weights, self._control))
+        ours = self._tokens, self._weights, self._control, self._figures
+        return any(group is each for each in ours)
+
+    def _concatenate(self, array: np.ndarray, group: dist.ProcessGroup) -> np.ndarray:
+        """Every process's `array`, all of one shape, joined along dimension 0."""
+        repeated = np.concatenate([array] * self.size)
+        everyone = np.empty_like(repeated)
+        tensors = _host_tensor(everyone), _host_tensor(repeated)
+        self._contact(dist.all_to_all_single, *tensors, group=group)
+        return everyone
+
+    def _maximum(self, array: np.ndarray, group: dist.ProcessGroup) -> np.ndarray:
+        if self._is_short(array.nbytes):
+            return self._concatenate(array[None], group).max(0)
+        result = np.array(array, dtype=np.float64, order="C")
+        tensor = torch.frombuffer(result, dtype=torch.float64)
+        self._contact(dist.all_reduce, tensor, dist.ReduceOp.MAX, group=group)
+        return result
 
     def _is_short(self, size: int) -> bool:
         """Whether to reduce `size` bytes by sending them to every rank, in a single step.
@@ -218,7 +231,11 @@ class ProcessWorld(World):
 
     def _new_weights_group(self) -> dist.ProcessGroup:
         # Half the timeout, so that a rank that gives up on a send still reaches the vote in time.
-        return self._contact(self._groups.on_device, self.timeout / 2)
+        group = self._contact(self._groups.on_device, self.timeout / 2)
+        # NCCL connects two ranks at their first send, which takes as long as hundreds of copies.
+        greetings = torch.zeros((2, self.size), device=self.device)
+        self._contact(dist.all_to_all_single, *greetings, group=group)
+        return group
 
     def _broadcast(self, tensor: Tensor) -> None:
         self._contact(dist.broadcast, tensor, self._groups.members[0], group=self._control)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from moe_placement.runtime.device.cpu_timing import CpuStopwatch
+from moe_placement.runtime.device.host_memory import copy_bytes
 from moe_placement.runtime.device.timing import Stopwatch, synchronize
 
 
@@ -78,13 +79,14 @@ class World:
         """Every process's `value`, which must suit JSON."""
         return [value]
 
-    def concatenate(self, array: np.ndarray) -> np.ndarray:
-        """Every process's `array`, all of one shape, joined along dimension 0."""
-        return array
+    def compare(
+        self, figures: Sequence[np.ndarray], samples: np.ndarray
+    ) -> tuple[Sequence[np.ndarray], np.ndarray]:
+        """Each entry's largest value in any process; and all their `samples`, joined.
 
-    def maximum(self, array: np.ndarray) -> np.ndarray:
-        """Each entry's largest value in any process."""
-        return array
+        Every process gives the same shapes. One thread may call this while another serves.
+        """
+        return figures, samples
 
     def all_reduce(self, tensor: Tensor) -> None:
         """Sum `tensor`, which is on the device, over the processes, in place."""
@@ -93,7 +95,7 @@ class World:
         """Deliver `messages`, which every rank lists in the same order."""
         for message in messages:
             for sent, received in zip(message.sent, message.received, strict=True):
-                received.copy_(sent)
+                copy_bytes(received, sent)
         self.synchronize()
 
     def recover(self) -> None:

@@ -20,11 +20,13 @@ class Point(enum.IntEnum):
     PLACE = 2  # to hear whether a layer's experts move before they run
     VOTE = 3  # on a round of copies
     END_OF_PASS = 4
+    SIZES = 5  # of the terms that a shared batch is about to send
 
 
 _DIFFERENT_KEYS = {
     Point.FIRST_LAYER: "are at different MoE layers, or give it different shapes or dtypes",
     Point.PLACE: "are at different MoE layers",
+    Point.SIZES: "routed a shared batch differently: it must be the same on all",
     Point.END_OF_PASS: "routed a shared batch differently: it must be the same on all",
 }
 

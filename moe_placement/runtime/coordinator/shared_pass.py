@@ -14,8 +14,9 @@ from __future__ import annotations
 
 import contextlib
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 from moe_placement.runtime.comm.world import RankError, World, digest
@@ -43,10 +44,10 @@ class SharedPass(Agreement):
         self.is_open, self.failure = True, None
         self.ran_in_graph = self._has_met = False
 
-    def at_layer(self, rows: Tensor) -> None:
+    def at_layer(self, shape: Sequence[int], dtype: torch.dtype) -> None:
         """Compare shapes once a pass: an all-reduce of unequal tensors can abort the process."""
         if self.is_distributed and self.is_open and not self._has_met:
-            self._meeting = self._begin_check(Point.FIRST_LAYER, digest(rows.shape, rows.dtype))
+            self._meeting = self._begin_check(Point.FIRST_LAYER, digest(*shape, dtype))
             self._has_met = True
 
     def meet(self) -> None:
@@ -54,6 +55,12 @@ class SharedPass(Agreement):
         meeting, self._meeting = self._meeting, None
         if meeting:
             meeting()
+
+    def all_are_ready(self, sizes: int) -> bool:
+        """For an exchange with this key of its `sizes`. A rank that has failed never is."""
+        self.meet()
+        has_failed = self.failure is not None
+        return not self.check(Point.SIZES, ANY_KEY if has_failed else sizes, has_failed)
 
     @contextlib.contextmanager
     def holding_failures(self) -> Iterator[None]:

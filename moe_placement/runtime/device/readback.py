@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -47,7 +49,10 @@ class ReadbackQueue:
     def __init__(self, capacity: int, shape: tuple[int, ...], device: torch.device) -> None:
         self._device, self._on_gpu, self._count = device, device.type == "cuda", 0
         where = {"device": "cpu", "pin_memory": True} if self._on_gpu else {"device": device}
-        self._rows = torch.zeros((capacity, *shape), dtype=torch.int32, **where)
+        self._new_rows = functools.partial(
+            torch.empty, (capacity, *shape), dtype=torch.int32, **where
+        )
+        self._rows = self._new_rows()
         self._flags = torch.zeros(
             capacity, dtype=torch.int32, device="cpu", pin_memory=self._on_gpu
         )
@@ -74,9 +79,11 @@ class ReadbackQueue:
             arrival.synchronize()
 
     def arrived(self) -> Tensor:
-        """[count, *shape], in the order put. It is valid until `clear`."""
+        """[count, *shape], in the order put."""
         return self._rows[: int(self._has_arrived[: self._count].sum())]
 
+    @torch.inference_mode(False)
     def clear(self) -> None:
-        """All must have arrived."""
+        """All must have arrived. They stay with whoever has them, which spares a copy."""
+        self._rows = self._new_rows()
         self._count, self._has_arrived[:] = 0, 0

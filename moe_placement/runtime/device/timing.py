@@ -23,6 +23,10 @@ class Stopwatch:
         self._end = self._mark()
         return self
 
+    def has_stopped(self) -> bool:
+        """Whether `seconds` would not have to wait."""
+        return isinstance(self._end, float) or self._end.query()
+
     def seconds(self) -> float:
         start, end = self._start, self._end
         if isinstance(start, float) or isinstance(end, float):

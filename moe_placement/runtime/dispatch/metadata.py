@@ -50,8 +50,10 @@ class Sizes(NamedTuple):
     largest_batch: int
     sent: list[int]  # rows from this rank to each
     received: list[int]  # rows to this rank from each
+    choices_sent: list[int]  # in those rows, that their receiver is to serve
+    choices_received: list[int]
     slot_counts: list[int]  # tokens for each of this rank's slots, from all
-    are_routed: bool  # whether the three above hold. If not, some rank has yet to route its batch
+    are_routed: bool  # whether the five above hold. If not, some rank has yet to route its batch
     inline: Tensor | None  # [ranks, at least `received`, packed width], if all batches came
 
 
@@ -80,12 +82,15 @@ class DispatchMetadata:
         self._with_payload: _WithPayload | None = None
         self._has_room = False
 
-    def make_room(self, form: BatchFormat, tokens: int) -> None:
-        """Let messages carry `tokens`, if they are few. Every rank must say the same."""
+    def make_room(self, form: BatchFormat, tokens: int, rows_back: int) -> None:
+        """Let messages carry `tokens`, if they are few. Every rank must say the same.
+
+        Each rank will answer each of them with `rows_back` rows, which may be twice the bytes.
+        """
         ranks, columns = self._leaving.shape
         form, elements = form._replace(layer=0), tokens * form.packed_width
         words = -(-elements * form.row_dtype.itemsize // 8)
-        self._has_room = 0 < 8 * words * ranks <= _INLINE_BYTES
+        self._has_room = 0 < 8 * words * ranks * max(rows_back / 2, 1) <= _INLINE_BYTES
         current = self._with_payload
         if not self._has_room or (current and current[:2] == (form, tokens)):
             return
@@ -137,11 +142,12 @@ class DispatchMetadata:
         if state == State.INLINE and self._with_payload:
             rows = sent[:, _TOKENS].tolist(), received[:, _TOKENS].tolist()
             inline = self._with_payload.payload[1]
-            return Sizes(State.INLINE, key, sums[_TOKENS], largest, *rows, [], True, inline)
+            return Sizes(State.INLINE, key, sums[_TOKENS], largest, *rows, [], [], [], True, inline)
         rows = sent[:, _ROWS].tolist(), received[:, _ROWS].tolist()
         are_routed = state <= State.ROUTED and State.INLINE.value not in received[:, STATE]
+        choices = sent[:, _SLOTS:].sum(1).tolist(), received[:, _SLOTS:].sum(1).tolist()
         batches = sums[_TOKENS], largest
-        return Sizes(State(state), key, *batches, *rows, sums[_SLOTS:], are_routed, None)
+        return Sizes(State(state), key, *batches, *rows, *choices, sums[_SLOTS:], are_routed, None)
 
     def _write(self, column: int, value: int) -> None:
         if value != self._written[column]:

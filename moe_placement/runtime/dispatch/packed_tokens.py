@@ -12,10 +12,18 @@ import torch
 from torch import Tensor
 
 from moe_placement.runtime.dispatch.batch import BatchFormat
-from moe_placement.runtime.dispatch.metadata import Sizes
 
 # Bytes kept ready in each direction. A layer that is sure to fit needs no vote on its memory.
 _RESERVE_BYTES = 32 * 2**20
+
+
+class Rows(NamedTuple):
+    """How many go to each rank or come from it, in one layer's two all-to-alls."""
+
+    sent: list[int]  # packed tokens
+    received: list[int]
+    sent_back: list[int]  # outputs
+    received_back: list[int]
 
 
 class Buffers(NamedTuple):
@@ -23,12 +31,8 @@ class Buffers(NamedTuple):
 
     leaving: Tensor  # packed tokens [sent, width + labels]
     arriving: Tensor  # packed tokens [received, width + labels]
-    returned: Tensor  # outputs [sent, width], in the memory of `leaving`
-    arriving_memory: Tensor
-
-    def blank_outputs(self) -> Tensor:
-        """Zeros [received, width] that need no allocation, in place of the arrived tokens."""
-        return _matrix(self.arriving_memory, len(self.arriving), self.returned.shape[1]).zero_()
+    returned: Tensor  # outputs [received back, width], in the memory of `leaving`
+    blank: Tensor  # [sent back, width], in that of `arriving`: for a rank that has no outputs
 
 
 class Room:
@@ -39,23 +43,25 @@ class Room:
         self._reserve = torch.empty((2, _RESERVE_BYTES), dtype=torch.uint8, device=device)
         self._typed: dict[torch.dtype, tuple[Tensor, ...]] = {}
 
-    def is_reserved(self, form: BatchFormat, sizes: Sizes) -> bool:
-        """Every rank reaches the same answer, since it rests only on the batch sizes."""
-        most = max(sizes.all_tokens, sizes.largest_batch * min(form.top_k, len(sizes.sent)))
-        return most * form.packed_width * form.row_dtype.itemsize <= self._reserve.shape[1]
+    def is_reserved(self, form: BatchFormat, most_rows: int) -> bool:
+        return most_rows * form.packed_width * form.row_dtype.itemsize <= self._reserve.shape[1]
 
-    def reserved(self, form: BatchFormat, sizes: Sizes) -> Buffers:
+    def reserved(self, form: BatchFormat, rows: Rows) -> Buffers:
         if form.row_dtype not in self._typed:
             with torch.inference_mode(False):
                 self._typed[form.row_dtype] = self._reserve.view(form.row_dtype).unbind()
-        return _buffers(*self._typed[form.row_dtype], form=form, sizes=sizes)
+        return _buffers(*self._typed[form.row_dtype], form=form, rows=rows)
 
-    def allocated(self, form: BatchFormat, sizes: Sizes) -> Buffers:
-        memory = (
-            torch.empty(rows * form.packed_width, dtype=form.row_dtype, device=self._device)
-            for rows in (sum(sizes.sent), sum(sizes.received))
+    def allocated(self, form: BatchFormat, rows: Rows) -> Buffers:
+        sizes = (
+            max(sum(packed) * form.packed_width, sum(outputs) * form.width)
+            for packed, outputs in (
+                (rows.sent, rows.received_back),
+                (rows.received, rows.sent_back),
+            )
         )
-        return _buffers(*memory, form=form, sizes=sizes)
+        memory = (torch.empty(size, dtype=form.row_dtype, device=self._device) for size in sizes)
+        return _buffers(*memory, form=form, rows=rows)
 
 
 def pack(packed: Tensor, rows: Tensor, weights: Tensor, tokens: Tensor, slots: Tensor) -> None:
@@ -79,13 +85,12 @@ def unpack(packed: Tensor, form: BatchFormat) -> tuple[Tensor, Tensor, Tensor]:
     return rows, slots.long(), weights.to(form.weight_dtype)
 
 
-def _buffers(outward: Tensor, inward: Tensor, *, form: BatchFormat, sizes: Sizes) -> Buffers:
-    sent, received, width = sum(sizes.sent), sum(sizes.received), form.packed_width
+def _buffers(outward: Tensor, inward: Tensor, *, form: BatchFormat, rows: Rows) -> Buffers:
     return Buffers(
-        _matrix(outward, sent, width),
-        _matrix(inward, received, width),
-        _matrix(outward, sent, form.width),
-        inward,
+        _matrix(outward, sum(rows.sent), form.packed_width),
+        _matrix(inward, sum(rows.received), form.packed_width),
+        _matrix(outward, sum(rows.received_back), form.width),
+        _matrix(inward, sum(rows.sent_back), form.width),
     )
 
 

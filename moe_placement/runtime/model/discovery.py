@@ -17,7 +17,7 @@ from moe_placement.runtime.model.kinds.llama4 import Llama4Block
 from moe_placement.runtime.model.kinds.mxfp4 import Mxfp4Block
 from moe_placement.runtime.model.kinds.parallel_experts import (
     is_mixture_of_attention,
-    parallel_experts_adapter,
+    parallel_experts,
 )
 from moe_placement.runtime.model.kinds.remote_code import RemoteCodeBlock
 from moe_placement.runtime.model.layers import EXPERT_COUNT_NAMES, MoeLayer
@@ -101,8 +101,8 @@ def _search(
         return
     seen.add(id(module))
     adapter = next((each for each in adapters if isinstance(module, each.block)), None)
-    if adapter := adapter or parallel_experts_adapter(module):
-        yield _adapted(name, module, adapter)
+    if layer := _adapted(name, module, adapter) if adapter else parallel_experts(name, module):
+        yield layer
         return
     kinds = (_llama4, _mxfp4, _remote_code, _common)
     if layer := next(filter(None, (kind(name, module) for kind in kinds)), None):

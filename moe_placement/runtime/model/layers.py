@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from moe_placement.runtime.model.modules import get_tensor, join, list_entries, named_tensors, twin
 from moe_placement.runtime.model.storage import ExpertStorage, ExpertTensors
+from moe_placement.runtime.model.summing import LOOP, Summing
 
 # (rows [tokens, width], ids [tokens, top_k], weights [tokens, top_k]) -> [tokens, width]
 Experts = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -124,6 +125,10 @@ class MoeLayer(ABC):
             vars(view)["_is_expert_parallel"] = False  # transformers would mask ids we never send
         return view
 
+    def summing(self) -> Summing:
+        """How the module adds up a token's terms. Hand-written blocks nearly always loop."""
+        return LOOP
+
     def prefers_counts(self, view: Any) -> bool:
         """Whether `run_masked` would compute other ranks' choices too.
 
@@ -144,19 +149,17 @@ class MoeLayer(ABC):
     def run_masked(
         self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, size: int
     ) -> Tensor:
-        """Each row's weighted sum, [n, width], by operations whose shapes depend on no value.
+        """Each choice's weighted output, [n * top_k, width], by operations of fixed shapes.
 
-        `slots` and `weights` are [n, top_k]. A slot of `size`, the number of slots, is passed over.
+        `slots` and `weights` are [n, top_k]. A slot of `size`, the number of slots, gives zeros.
         Unless a kind of layer knows better, every slot computes every row.
         """
-        total = torch.zeros_like(rows, dtype=torch.promote_types(rows.dtype, torch.float32))
+        terms, ones = rows.new_zeros((*slots.shape, rows.shape[1])), rows.new_ones(rows.shape[0])
         for slot in range(size):
-            chosen = slots == slot
             counts = [len(rows) if other == slot else 0 for other in range(size)]
-            weight, same = (weights * chosen).sum(1), torch.full_like(slots[:, 0], slot)
-            output = self.run(view, rows, same, weight, counts)
-            total += output.where(chosen.any(1, keepdim=True), 0)  # zero times NaN would be NaN
-        return total
+            output = self.run(view, rows, torch.full_like(slots[:, 0], slot), ones, counts)
+            terms = torch.where((slots == slot)[..., None], output[:, None], terms)
+        return (terms * weights[..., None]).flatten(0, 1)
 
     @abstractmethod
     def reference(self, original: Any, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:

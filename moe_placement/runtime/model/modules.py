@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from types import MethodType
 from typing import Any
 
@@ -56,13 +56,40 @@ def is_transformers_model(module: nn.Module) -> bool:
     return hasattr(type(module), "base_model_prefix")
 
 
+class StandIn:
+    """Is called in place of a module's method for a while. Copies and patches see through it.
+
+    `previous` is what the module had under that name as an attribute of its own, if anything.
+    """
+
+    def __init__(self, function: Callable[..., Any], previous: Any) -> None:
+        self._function, self.previous = torch.compiler.disable(function), previous
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._function(*args, **kwargs)
+
+
+def own_attribute(module: nn.Module, name: str) -> Any:
+    """What `module` has under `name` rather than taking it from its class, or None."""
+    found = vars(module).get(name)
+    return found.previous if isinstance(found, StandIn) else found
+
+
+def set_own_attribute(module: nn.Module, name: str, value: Any) -> None:
+    """The reverse."""
+    if value is None:
+        vars(module).pop(name, None)
+    else:
+        vars(module)[name] = value
+
+
 def replaced_forward(module: nn.Module) -> Any:
     """What stands in for the forward of `module`'s class, or None.
 
     Wrappers that only compile it, or bring its inputs to its device, are seen through.
     """
     attributes = vars(module)
-    forward = attributes.get("forward")
+    forward = own_attribute(module, "forward")
     if type(attributes.get("_hf_hook")).__name__ == "AlignDevicesHook":  # accelerate
         forward = attributes.get("_old_forward")
     if "_original_forward_func" in attributes:  # compressed-tensors

@@ -12,10 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from moe_placement.runtime.model.layers import MoeLayer
-from moe_placement.runtime.model.modules import ancestors, join
+from moe_placement.runtime.model.modules import ancestors, join, own_attribute, set_own_attribute
 
 _MARK = "_moe_placement"
-_ABSENT = object()
 # Inside the experts these would not reach the copies that do the work. The last four are PEFT's.
 _UNSEEN_CHANGES = (
     "register_forward_hook",
@@ -25,15 +24,6 @@ _UNSEEN_CHANGES = (
     "merge",
     "unmerge",
 )
-
-
-class _Mark:
-    """Left on claimed modules. It stops copies, whose patches would still serve the original."""
-
-    def __reduce__(self) -> NoReturn:
-        raise RuntimeError(
-            "an attached or watched model cannot be copied or pickled: detach() first"
-        )
 
 
 def require_unclaimed(model: nn.Module) -> None:
@@ -53,17 +43,15 @@ class Patches:
             self._undo.pop()()
 
     def set(self, module: nn.Module, name: str, value: object) -> None:
-        attributes = vars(module)
-        previous = attributes.get(name, _ABSENT)
-        attributes[name] = value
-        if previous is _ABSENT:
-            self.on_undo(lambda: attributes.pop(name, None))
-        else:
-            self.on_undo(lambda: attributes.update({name: previous}))
+        previous = own_attribute(module, name)
+        set_own_attribute(module, name, value)
+        self.on_undo(lambda: set_own_attribute(module, name, previous))
 
     def claim(self, model: nn.Module, layers: Sequence[MoeLayer]) -> None:
         for module in dict.fromkeys([model, *(layer.module for layer in layers)]):
-            self.set(module, _MARK, _Mark())
+            self.set(module, _MARK, True)
+            # A copy's patches would still serve the original.
+            self.set(module, "__reduce_ex__", _refuse_copy)
 
     def wrap_forward(self, model: nn.Module, around: Callable[..., Any]) -> None:
         """Send each call to `around(forward, args, kwargs)`. Hooks miss `model.forward()`."""
@@ -118,6 +106,10 @@ class Patches:
                 self.set(module, name, _refusal(f"{name}() inside the experts"))
         # Reached when a module around `model` loads its state.
         self.set(model, "_load_from_state_dict", _refusal("load_state_dict()"))
+
+
+def _refuse_copy(protocol: int) -> NoReturn:
+    raise RuntimeError("an attached or watched model cannot be copied or pickled: detach() first")
 
 
 def _refusal(what: str) -> Callable[..., NoReturn]:

@@ -7,7 +7,13 @@ from typing import Any
 from torch import nn
 
 from moe_placement.runtime.model.layers import MoeLayer
-from moe_placement.runtime.model.modules import ancestors, is_method_of, join, replaced_forward
+from moe_placement.runtime.model.modules import (
+    ancestors,
+    is_method_of,
+    join,
+    own_attribute,
+    replaced_forward,
+)
 
 
 def require_plain_surroundings(model: nn.Module, layer: MoeLayer) -> None:
@@ -32,7 +38,7 @@ def require_plain_surroundings(model: nn.Module, layer: MoeLayer) -> None:
             )
     for path, module in {"": layer.module, **inside}.items():
         method = layer.method if module is layer.module else "forward"
-        found = replaced_forward(module) if method == "forward" else vars(module).get(method)
+        found = replaced_forward(module) if method == "forward" else own_attribute(module, method)
         # A method can be given to the copies. transformers' sharding is taken over.
         is_followed = method == "forward" and is_method_of(module, found)
         if found is not None and not is_followed and not _is_sharding(found):

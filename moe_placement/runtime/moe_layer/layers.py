@@ -8,18 +8,22 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from moe_placement.runtime.comm.world import World
+from moe_placement.runtime.device.static import static_tensor
 from moe_placement.runtime.device.timing import on_device
-from moe_placement.runtime.dispatch.all_reduce import AllReduceDispatcher
 from moe_placement.runtime.dispatch.batch import Batch
 from moe_placement.runtime.dispatch.replica_choice import Chosen, ReplicaChoice
 from moe_placement.runtime.load.expert_load import ExpertLoad
 from moe_placement.runtime.load.padding import Padding
+from moe_placement.runtime.model.layers import MoeLayer
 from moe_placement.runtime.rebalance.pass_times import Call, CountedPass
 from moe_placement.runtime.rebalance.rebalancer import Rebalancer
-from moe_placement.runtime.weights.rank_experts import LocalExperts, RankExperts
+from moe_placement.runtime.tables.layer_map import local_slots
+from moe_placement.runtime.weights.rank_experts import RankExperts, Terms
+from moe_placement.runtime.weights.takeover import Takeover
 from moe_placement.splitting import Split
 
 # An operator can be given a number, but not an object.
@@ -29,6 +33,7 @@ _handles = itertools.count()
 
 class Layer(NamedTuple):
     number: int
+    kind: MoeLayer
     experts: dict[int, RankExperts]  # of this process's ranks
     counts: Tensor  # where a graph counts its tokens
 
@@ -36,27 +41,34 @@ class Layer(NamedTuple):
 class Parts(NamedTuple):
     """What the layers of a model share."""
 
-    experts: LocalExperts
+    takeover: Takeover
     load: ExpertLoad
     choice: ReplicaChoice
     rebalancer: Rebalancer
+    exact: bool  # whether each term travels by itself, rather than in its rank's sum
 
 
 class MoeLayers(ABC):
     def __init__(self, world: World, parts: Parts) -> None:
-        self._world, (experts, self._load, self._choice, self._rebalancer) = world, parts
-        self.layers = [Layer(*each) for each in zip(itertools.count(), experts, self._load.layers)]
-        self._width = self._choice.rule.width
-        self._to_each_rank = AllReduceDispatcher(world, self._width)
+        self._world, (takeover, self._load, self._choice, self._rebalancer, exact) = world, parts
+        each_layer = zip(itertools.count(), takeover.layers, takeover.shards, self._load.layers)
+        self.layers = [Layer(*each) for each in each_layer]
+        self._width, self._exact = self._choice.rule.width, exact or world.kind != "distributed"
+        seen_by = torch.from_numpy(local_slots(world.size, self._width))
+        self._seen_by = {
+            rank: static_tensor(seen_by[rank].shape, world.device).copy_(seen_by[rank])
+            for rank in world.devices
+        }
         self._handle, self._calls_made = next(_handles), 0
         by_handle[self._handle] = self
         self._calls: list[Call] = []
         self._split: Split | None = None  # of the pass's latest layer
+        self._choices = 0  # of all ranks, in that layer. A replay does not show them
         self._is_counted = False
 
     def begin(self, counted: bool, replayed: bool = False) -> None:
         """`replayed` says that a graph has already made the pass."""
-        self._calls, self._split, self._is_counted = [], None, counted
+        self._calls, self._split, self._choices, self._is_counted = [], None, 0, counted
 
     def serve(
         self, layer: Layer, rows: Tensor, ids: Tensor, weights: Tensor, padding: Padding | None
@@ -91,10 +103,26 @@ class MoeLayers(ABC):
         self._load.forget_pass()
         self._choice.restart()
 
-    def _compute_shares(
+    def _for_experts(self, layer: Layer, batch: Batch) -> Batch:
+        """With the weights that the experts themselves are to apply."""
+        if not self._exact:
+            return batch
+        rows, ids, weights = batch
+        return Batch(rows, ids, layer.kind.summing().weights_for_experts(weights, rows.dtype))
+
+    def _inputs_of_ranks(self, batch: Batch, chosen: Chosen) -> dict[int, Batch]:
+        """For each rank of this process, on its device: the batch, with its own slots for ids."""
+        rows, ids, weights = batch
+        slots = chosen.slots.view(ids.shape)
+        return {
+            rank: Batch(rows.to(to), self._seen_by[rank].take(slots).to(to), weights.to(to))
+            for rank, to in self._world.devices.items()
+        }
+
+    def _compute_terms(
         self, layer: Layer, batch: Batch, chosen: Chosen, on_host: np.ndarray | None
-    ) -> list[Tensor]:
-        """What this process's ranks add to a batch that all ranks have.
+    ) -> list[Terms]:
+        """Those of this process's ranks, in a batch that all ranks have.
 
         `on_host` has the quotas, if they are known there.
         """
@@ -102,9 +130,8 @@ class MoeLayers(ABC):
         if on_host is None and prefers_counts and not chosen.quotas.is_meta:
             on_host = chosen.quotas.cpu().numpy()
         # All inputs leave before any rank computes, so that real devices work at the same time.
-        slots, width = chosen.slots.view(batch.ids.shape), self._width
-        inputs = self._to_each_rank.dispatch(batch.rows, slots, batch.weights)
-        ranks, shares, stopwatches = list(inputs), {}, {}
+        inputs, width = self._inputs_of_ranks(batch, chosen), self._width
+        ranks, terms, stopwatches = list(inputs), [], {}
         # Whichever simulated device comes first finds the caches cold, so each does in turn.
         self._calls_made += 1
         first = (self._calls_made // len(self.layers) + layer.number) % len(ranks)
@@ -113,11 +140,12 @@ class MoeLayers(ABC):
             stopwatch = self._world.stopwatch(rank)
             with on_device(experts.device):  # Triton kernels run on the current device
                 if on_host is None:
-                    share = experts.compute_masked(*inputs[rank])
+                    terms.append(experts.compute_masked(*inputs[rank]))
                 else:
-                    share = experts.compute(*inputs[rank], on_host[rank * width :][:width].tolist())
-            stopwatches[rank], shares[rank] = stopwatch.stop(), share.contiguous()
+                    counts = on_host[rank * width :][:width].tolist()
+                    terms.append(experts.compute(*inputs[rank], counts))
+            stopwatches[rank] = stopwatch.stop()
         known = chosen.quotas if on_host is None else on_host
         own = known[ranks[0] * width : (ranks[-1] + 1) * width]
         self._calls.append(Call(layer.number, own, [stopwatches[rank] for rank in ranks]))
-        return [shares[rank] for rank in ranks]
+        return terms

@@ -19,6 +19,7 @@ from moe_placement.runtime.dispatch.metadata import DispatchMetadata, Sizes, Sta
 from moe_placement.runtime.dispatch.packed_tokens import pack_for_all
 from moe_placement.runtime.moe_layer.layers import Layer, MoeLayers, Parts, by_handle
 from moe_placement.runtime.rebalance.pass_times import Call, CountedPass
+from moe_placement.runtime.weights.rank_experts import Terms
 from moe_placement.splitting import Split
 
 logger = logging.getLogger(__name__)
@@ -30,7 +31,7 @@ class OwnBatchLayers(MoeLayers):
     ) -> None:
         super().__init__(world, parts)
         self._agreement, self._metadata, self._rank = agreement, metadata, world.rank
-        self._dispatcher = AllToAllDispatcher(world, metadata, self._width)
+        self._dispatcher = AllToAllDispatcher(world, metadata, self._width, self._exact)
         # This rank's counts in a layer, and all ranks'.
         self._counts = static_tensor((2, self._choice.rule.experts + 1), world.device)
         self._all_counts = self._counts[1]
@@ -49,15 +50,16 @@ class OwnBatchLayers(MoeLayers):
         return _operator(*batch, padded, self._handle, layer.number, autocast)
 
     def _serve_eagerly(self, layer: Layer, batch: Batch, padded: Tensor | None) -> Tensor:
+        (_, ids, weights), batch = batch, self._for_experts(layer, batch)
         form = BatchFormat.of(layer.number, batch.rows, batch.weights)
         (state, routed), key = self._route_if_small(form, batch), form.key()
         while (sizes := self._agreement.propose(state, key, len(batch.rows))).key != key:
             self._lend_layer(sizes)
             state, routed = self._route_if_small(form, batch)
-        output = self._take_part(form, sizes, batch, routed)
-        assert output is not None
+        terms = self._take_part(form, sizes, batch, routed)
+        assert terms is not None
         self._load.note(layer.number, self._own_ids, padded)
-        return output
+        return layer.kind.summing().add(terms, ids, weights) if self._exact else terms
 
     def end(self) -> CountedPass | None:
         if self._is_counted:
@@ -66,7 +68,7 @@ class OwnBatchLayers(MoeLayers):
             self._load.forget_pass()
         if self._lend_until(State.DONE_AND_COUNTED if self._is_counted else State.DONE):
             self._world.all_reduce(self._load.finished)
-            return CountedPass(self._calls, self._split)
+            return CountedPass(self._calls, self._split, self._choices)
         return None
 
     def fail(self) -> CountedPass | None:
@@ -150,9 +152,10 @@ class OwnBatchLayers(MoeLayers):
     def _take_part(
         self, form: BatchFormat, sizes: Sizes, batch: Batch | None, routed: Routed | None
     ) -> Tensor | None:
-        """Serve the layer that the ranks have agreed on. Returns the output for `batch`."""
+        """Serve the layer that the ranks have agreed on. Returns as `combine` does."""
         agreement, outputs, self._load.top_k = self._agreement, None, form.top_k
         self._split = self._own_split(sizes.largest_batch, form)
+        self._choices = sizes.all_tokens * form.top_k
         try:
             if not sizes.are_routed:
                 routed = self._route_again(form, sizes, batch)
@@ -161,7 +164,8 @@ class OwnBatchLayers(MoeLayers):
             if not handle.is_reserved:
                 agreement.confirm()
             try:
-                outputs = self._compute(self.layers[form.layer], handle)
+                terms = self._compute(self.layers[form.layer], handle)
+                outputs = self._dispatcher.to_return(terms, handle)
             finally:
                 output = self._dispatcher.combine(outputs, handle)
             return output
@@ -170,8 +174,8 @@ class OwnBatchLayers(MoeLayers):
             agreement.abandon()
             raise
 
-    def _compute(self, layer: Layer, handle: Handle) -> Tensor:
-        """This rank's experts' outputs for the rows that it is sent, [received, width]."""
+    def _compute(self, layer: Layer, handle: Handle) -> Terms:
+        """Those of this rank's experts, for the rows that it is sent."""
         arrived, sizes = Batch(*self._dispatcher.dispatch(handle)), handle.sizes
         if sizes.inline is not None:  # every rank has every token, as with a shared batch
             choice, (rows, ids, weights) = self._choice, arrived
@@ -179,11 +183,11 @@ class OwnBatchLayers(MoeLayers):
             chosen = choice.choose(layer.number, ids, weights, self._split)
             first, count = sum(sizes.received[: self._rank]), sizes.received[self._rank]
             self._own_ids = chosen.ids.narrow(0, first * ids.shape[1], count * ids.shape[1])
-            return self._compute_shares(layer, arrived, chosen, None)[0]
+            return self._compute_terms(layer, arrived, chosen, None)[0]
         stopwatch = self._world.stopwatch(self._rank)
-        outputs = layer.experts[self._rank].compute(*arrived, sizes.slot_counts)
+        terms = layer.experts[self._rank].compute(*arrived, sizes.slot_counts)
         self._calls.append(Call(layer.number, sizes.slot_counts, [stopwatch.stop()]))
-        return outputs
+        return terms
 
     def _own_split(self, tokens: int, form: BatchFormat) -> Split:
         return self._choice.rule.split_for(tokens, tokens * form.top_k, senders=self._world.size)

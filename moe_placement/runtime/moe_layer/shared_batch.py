@@ -1,26 +1,48 @@
-"""Every rank has the whole batch, as do all ranks that live in one process."""
+"""Every rank has the whole batch, as do all ranks that live in one process.
+
+One token that chose experts 1 and 2, with weights a and b:
+
+    rank                   0                 1
+    holds                  experts 0, 1      experts 0, 2
+    computes the terms     a * E1, 0         0, b * E2
+    after the all-reduce   a * E1, b * E2    the same
+
+Each rank then adds them up. Nothing crosses to the host, so a pass can be compiled or captured
+whole. Mostly zeros travel, though, so outside a graph a large batch goes by `TokenOwners`.
+"""
 
 from __future__ import annotations
 
+from typing import cast
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from moe_placement.runtime.comm.process_world import ProcessWorld
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.coordinator.shared_pass import SharedPass
 from moe_placement.runtime.device.timing import is_capturing
 from moe_placement.runtime.dispatch.batch import Batch
+from moe_placement.runtime.dispatch.replica_choice import Chosen
+from moe_placement.runtime.dispatch.terms import laid_out, sum_by_token
+from moe_placement.runtime.dispatch.token_owners import TokenOwners
 from moe_placement.runtime.load.expert_load import add_counts
 from moe_placement.runtime.moe_layer.layers import Layer, MoeLayers, Parts, by_handle
 from moe_placement.runtime.rebalance.pass_times import CountedPass
+from moe_placement.runtime.weights.rank_experts import Terms
 from moe_placement.splitting import Split
 
-_COUNTED, _UNTIMED = 1, 2  # flags that ranks exchange at the end of a pass
+# Ranks exchange two flags at the end of a pass, and the batch's choices in the bits above them.
+_COUNTED, _UNTIMED, _CHOICE = 1, 2, 4
+# Terms of more bytes than this take longer to all-reduce than sizes take to read on the host.
+_MOST_REDUCED = {"cpu": 2**19, "cuda": 2**24}
 
 
 class SharedBatchLayers(MoeLayers):
     def __init__(self, world: World, parts: Parts, agreement: SharedPass) -> None:
         super().__init__(world, parts)
-        self._agreement, self._dispatcher = agreement, self._to_each_rank
+        self._agreement = agreement
 
     def begin(self, counted: bool, replayed: bool = False) -> None:
         super().begin(counted)
@@ -28,40 +50,24 @@ class SharedBatchLayers(MoeLayers):
         self._agreement.ran_in_graph = replayed
 
     def _serve(self, layer: Layer, batch: Batch, padded: Tensor | None) -> Tensor:
+        self._choices = batch.ids.numel()
         if torch.compiler.is_compiling() or is_capturing():
             return self._serve_in_graph(layer, batch, padded)
-        (rows, ids, weights), agreement, choice = batch, self._agreement, self._choice
-        tokens, choices_per_rank = len(rows), ids.numel() / self._world.size
-        self._split = split = choice.rule.split_for(tokens, ids.numel())
-        may_move, counts, shares = choice.wants_placing(tokens, choices_per_rank), None, []
-
-        agreement.at_layer(rows)
-        if may_move or split is Split.LEVELLED:
-            with agreement.holding_failures():
-                counts = choice.count(ids, weights).cpu().numpy()
-        if may_move:
-            agreement.meet()
-            proposes = self._is_counted and agreement.failure is None
-            self._rebalancer.before_layer(layer.number, counts if proposes else None)
-        with agreement.holding_failures():
-            quotas = None
-            if counts is not None and choice.levels(split):
-                self._split, quotas = Split.LEVELLED, choice.level(layer.number, counts)
-            chosen = choice.choose(layer.number, ids, weights, self._split, quotas)
-            self._load.note(layer.number, chosen.ids, padded)
-            if quotas is None and (may_move or choice.rule.is_large(tokens, choices_per_rank)):
-                quotas = chosen.quotas.cpu().numpy()
-            shares = self._compute_shares(layer, batch, chosen, quotas)
-        agreement.meet()
-        return self._dispatcher.combine(shares, rows, self._world.all_reduce)
+        self._agreement.at_layer((*batch.ids.shape, batch.rows.shape[1]), batch.rows.dtype)
+        self._split = self._choice.rule.split_for(len(batch.rows), batch.ids.numel())
+        counts = self._count_and_place(layer, batch)
+        serve = self._through_owners if self._has_many_terms(batch) else self._by_all_reduce
+        output = serve(layer, batch, padded, counts)
+        # After a failure the pass goes on with zeros, and raises at its end.
+        return batch.rows.new_zeros(batch.rows.shape) if output is None else output
 
     def end(self) -> CountedPass | None:
         self._load.finish_pass()
         is_untimed = self._agreement.ran_in_graph or not self._calls
-        flags = _COUNTED * self._is_counted | _UNTIMED * is_untimed
+        flags = _COUNTED * self._is_counted | _UNTIMED * is_untimed | _CHOICE * self._choices
         flags = self._agreement.end(self._load.checksum, flags)
         calls = None if flags & _UNTIMED else self._calls
-        return CountedPass(calls, self._split) if flags & _COUNTED else None
+        return CountedPass(calls, self._split, flags // _CHOICE) if flags & _COUNTED else None
 
     def fail(self) -> None:
         self._agreement.fail()
@@ -77,25 +83,94 @@ class SharedBatchLayers(MoeLayers):
     def end_serving(self) -> None:
         self._agreement.end_serving()
 
+    def _count_and_place(self, layer: Layer, batch: Batch) -> np.ndarray | None:
+        """Each expert's tokens [experts + 1], if the batch is worth reading them for."""
+        (rows, ids, weights), agreement, counts = batch, self._agreement, None
+        may_move = self._choice.wants_placing(len(rows), ids.numel() / self._world.size)
+        if may_move or self._split is Split.LEVELLED:
+            with agreement.holding_failures():
+                counts = self._choice.count(ids, weights).cpu().numpy()
+        if may_move:
+            agreement.meet()
+            proposes = self._is_counted and agreement.failure is None
+            self._rebalancer.before_layer(layer.number, counts if proposes else None)
+        return counts
+
+    def _choose_and_compute(
+        self, layer: Layer, batch: Batch, padded: Tensor | None, counts: np.ndarray | None
+    ) -> tuple[Chosen, list[Terms]]:
+        (rows, ids, weights), choice, split, quotas = batch, self._choice, self._split, None
+        assert split is not None
+        if counts is not None and choice.levels(split):
+            self._split = split = Split.LEVELLED
+            quotas = choice.level(layer.number, counts)
+        chosen = choice.choose(layer.number, ids, weights, split, quotas)
+        self._load.note(layer.number, chosen.ids, padded)
+        is_large = choice.rule.is_large(len(rows), ids.numel() / self._world.size)
+        if quotas is None and (counts is not None or is_large or self._has_many_terms(batch)):
+            quotas = chosen.quotas.cpu().numpy()
+        return chosen, self._compute_terms(layer, self._for_experts(layer, batch), chosen, quotas)
+
+    def _by_all_reduce(
+        self, layer: Layer, batch: Batch, padded: Tensor | None, counts: np.ndarray | None
+    ) -> Tensor | None:
+        agreement, (rows, ids, _), summand = self._agreement, batch, None
+        with agreement.holding_failures():
+            _, terms = self._choose_and_compute(layer, batch, padded, counts)
+            summand = self._summand(terms, batch)
+        if summand is None:
+            summand = rows.new_zeros((*ids.shape, rows.shape[1]) if self._exact else rows.shape)
+        agreement.meet()
+        self._world.all_reduce(summand)
+        with agreement.holding_failures():
+            return self._output(layer, summand, batch)
+        return None
+
+    def _through_owners(
+        self, layer: Layer, batch: Batch, padded: Tensor | None, counts: np.ndarray | None
+    ) -> Tensor | None:
+        agreement, owners = self._agreement, None
+        with agreement.holding_failures():
+            chosen, (terms,) = self._choose_and_compute(layer, batch, padded, counts)
+            served_by = chosen.slots.view(batch.ids.shape) // self._width
+            owners = TokenOwners(cast(ProcessWorld, self._world), batch, served_by, terms)
+        if agreement.all_are_ready(owners.key if owners else 0) and owners:
+            with agreement.holding_failures():
+                return owners.combine(layer.kind.summing())
+        return None
+
+    def _has_many_terms(self, batch: Batch) -> bool:
+        (rows, ids, _), travels = batch, self._exact and self._agreement.is_distributed
+        size = ids.shape[1] * rows.nbytes
+        return travels and ids.shape[1] > 1 and size > _MOST_REDUCED[self._world.device.type]
+
+    def _summand(self, terms: list[Terms], batch: Batch) -> Tensor:
+        """This process's part of the all-reduce."""
+        if self._exact:
+            return laid_out(terms, batch.ids.shape, batch.rows.device)
+        return sum_by_token(terms[0], batch.ids.shape)
+
+    def _output(self, layer: Layer, total: Tensor, batch: Batch) -> Tensor:
+        return layer.kind.summing().add(total, batch.ids, batch.weights) if self._exact else total
+
     def _serve_in_graph(self, layer: Layer, batch: Batch, padded: Tensor | None) -> Tensor:
         rows, ids, weights = batch
         split = self._choice.first_rule.split_for(rows.shape[0], ids.numel(), may_read=False)
         chosen = self._choice.choose(layer.number, ids, weights, split)
         add_counts(layer.counts, chosen.ids, padded)
-        inputs = self._dispatcher.dispatch(rows, chosen.slots.view(ids.shape), weights)
-        shares = [layer.experts[rank].compute_masked(*inputs[rank]).contiguous() for rank in inputs]
+        inputs = self._inputs_of_ranks(self._for_experts(layer, batch), chosen)
+        terms = [layer.experts[rank].compute_masked(*inputs[rank]) for rank in inputs]
         if torch.compiler.is_compiling():
             self._agreement.ran_in_graph = True
-        return self._dispatcher.combine(shares, rows, self._all_reduce_by_operator)
-
-    def _all_reduce_by_operator(self, output: Tensor) -> None:
+        summand = self._summand(terms, batch)
         if self._agreement.is_distributed:
-            _all_reduce_operator(output, self._handle)
+            _all_reduce_operator(summand, self._handle)
+        return self._output(layer, summand, batch)
 
     def _all_reduce_in_graph(self, output: Tensor) -> None:
         self._world.keep_for_graphs()
         if not is_capturing():
-            self._agreement.at_layer(output)
+            self._agreement.at_layer(output.shape, output.dtype)
             self._agreement.meet()
         self._world.all_reduce(output)
 

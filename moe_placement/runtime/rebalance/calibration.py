@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-import time
 
 import numpy as np
 import torch
 
-from moe_placement.moves import Copy
 from moe_placement.placement import Placement
 from moe_placement.runtime.device.timing import Stopwatch
 from moe_placement.runtime.model.trial import RowFormat
 from moe_placement.runtime.rebalance.transfers import Transfers
 from moe_placement.runtime.weights.rank_experts import RankExperts
 
-_REPEATS = 3
+_REPEATS, _COPY_TRIALS = 3, 5
 _GROWTH, _MOST_ROWS = 4, 2**15
 
 
@@ -49,12 +47,10 @@ def _time_batch(shard: RankExperts, row_format: RowFormat, replicas: int, each: 
 
 
 def time_copy(transfers: Transfers, placement: Placement, distance: int) -> float:
-    """Seconds for two ranks `distance` apart to swap an expert, as far as staging."""
-    first, second = placement.slots[0, [0, distance % placement.num_ranks], -1].tolist()
-    copies = [Copy(0, 0, 0, second), Copy(0, distance % placement.num_ranks, 0, first)]
-    times = []
-    for _ in range(_REPEATS):
-        start = time.perf_counter()
-        transfers.stage(copies[: placement.num_ranks])
-        times.append(time.perf_counter() - start)
-    return min(times)
+    """Seconds for two ranks `distance` apart to swap an expert.
+
+    Each trial takes other experts, because those of a real move are not in any cache either.
+    """
+    ranks, layers = placement.num_ranks, placement.num_layers
+    times = [transfers.rehearse(n % layers, (0, distance % ranks)) for n in range(_COPY_TRIALS)]
+    return float(np.median(times))

@@ -1,201 +1,240 @@
-"""What a model has served and moved. It is added to inside steps, and any thread may read it."""
+"""What a model has served and moved: worked out from the notes, on a thread of its own.
+
+Ranks compare their times there too, over a group that nothing else uses. Only the leading one
+prices the passes, and the others learn the result with those times.
+"""
 
 from __future__ import annotations
 
 import copy
 import itertools
+import logging
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from moe_placement.batch_mix import BatchMix
+from moe_placement._threads import JobQueue
 from moe_placement.cost import seconds_of_batches
-from moe_placement.moves import Copy
-from moe_placement.placement import Placement
-from moe_placement.planning.traffic import Traffic
-from moe_placement.records.load_window import LoadWindow
+from moe_placement.planning.cost_fit import CostFit
+from moe_placement.records.load_window import LoadWindow, Times
 from moe_placement.records.recorder import Recorder
-from moe_placement.runtime.comm.world import World
-from moe_placement.runtime.device.timing import Stopwatch
-from moe_placement.runtime.dispatch.replica_choice import ReplicaChoice
-from moe_placement.runtime.expert_map import ExpertMap
-from moe_placement.runtime.load.expert_load import ExpertLoad, read_counts
-from moe_placement.runtime.rebalance.pass_times import CountedPass, PassTimes
-from moe_placement.splitting import Split, Splitter, quotas_of
+from moe_placement.runtime.comm.world import RankError, World
+from moe_placement.runtime.rebalance.notes import Notes, Stretch
+from moe_placement.runtime.rebalance.pass_times import figures_of_calls
+from moe_placement.splitting import Splitter, quotas_of
 
-_RECENT_PASSES = 1024
+logger = logging.getLogger(__name__)
 
-
-class _Served(NamedTuple):
-    """How a pass was served, whose counts are still on the device."""
-
-    placement: Placement
-    splitter: Splitter
-    split: Split | None
+_RECENT_WINDOWS, _RECENT_PASSES = 32, 1024
+_SHORT_PASSES = 0.25  # the share of passes that count as short
+# A layer of up to this many slots is priced for every pass, one of twice as many for every other.
+_SLOTS_PRICED = 80
+# Serving waits if this many stretches are still to be entered, as when a disk hangs.
+_MOST_WAITING = 16
+# Seconds for which a reader, and the end of a failed run, wait for the thread.
+_READING_PATIENCE, _CLOSING_PATIENCE = 0.25, 2.0
 
 
-class _Priced(NamedTuple):
-    """Some passes, on the host."""
+class _Entry(NamedTuple):
+    stretch: Stretch
+    errors: list[str] | None  # of the window that it closes, if it closes one
 
-    served: list[_Served]
-    tokens: np.ndarray  # real ones, [passes, layers, experts]
-    loads: np.ndarray  # computed ones
-    splits: np.ndarray  # [passes]
-    seconds: np.ndarray  # as placed and unmoved, [2, passes, layers]
 
-    def add_to(self, window: LoadWindow) -> None:
-        start = 0
-        for _, run in itertools.groupby(self.served, lambda each: id(each.placement)):
-            passes = slice(start, start := start + len(list(run)))
-            counts = self.tokens[passes].sum(0), self.loads[passes].sum(0)
-            window.add_counts(*counts, self.served[passes.start].placement)
-        window.add_seconds(*self.seconds.sum(1))
+class _Figures(NamedTuple):
+    seconds: np.ndarray  # modelled, as placed and unmoved: [2, passes, layers]
+    times: Times | None  # None without the other ranks
 
 
 class Ledger:
-    """The open window, with the counts and times that are still on the device.
-
-    The lock is never held while waiting for a device, a file or another rank.
+    """Any thread may read it.
 
     Attributes:
-        modelled_passes, measured_passes: the seconds of the open window's passes that were read.
+        short_pass_seconds: of a short pass lately, which paces moves.
     """
 
     def __init__(
         self,
         world: World,
-        expert_map: ExpertMap,
-        choice: ReplicaChoice,
-        load: ExpertLoad,
+        notes: Notes,
+        window: LoadWindow,
+        unmoved: Splitter,
         recorder: Recorder,
+        fit: CostFit | None,
         failure: Callable[[], str | None],
     ) -> None:
         """`failure` tells why serving has ended, if it has and nobody asked it to."""
-        self._failure = failure
-        self._world, self._map, self._choice, self._load = world, expert_map, choice, load
-        self._recorder, self.errors = recorder, recorder.errors
-        self.window, self._unmoved = (
-            LoadWindow(expert_map.placement, choice.cost),
-            expert_map.splitter,
-        )
-        self._shape = self.window.loads.shape
-        self._times, self._mix = PassTimes(self._shape[0]), BatchMix.empty(*self._shape)
-        self._served: list[_Served] = []
-        self.modelled_passes: deque[float] = deque(maxlen=_RECENT_PASSES)
-        self.measured_passes: deque[float] = deque(maxlen=_RECENT_PASSES)
-        self._lock = threading.Lock()
+        self._world, self.notes, self._window, self._unmoved = world, notes, window, unmoved
+        self._recorder, self.errors, self._fit = recorder, recorder.errors, fit
+        self._failure, self._jobs = failure, JobQueue("moe-ledger")
+        self._lock, self._writing = notes.lock, threading.Lock()
+        self._waiting: tuple[_Entry, ...] = ()
+        self._recent_loads: deque[np.ndarray] = deque(maxlen=_RECENT_WINDOWS)
+        self._pass_seconds: deque[float] = deque(maxlen=_RECENT_PASSES)  # of the open window
+        self.short_pass_seconds = 0.0
 
-    @property
-    def must_read(self) -> bool:
-        """Whether so much has piled up that `read_counts` and `read_times` are due."""
-        return self._times.is_long or self._load.unread.is_full
+    def resume(self, recent_loads: Iterable[np.ndarray], short_pass_seconds: float) -> None:
+        self._recent_loads.extend(recent_loads)
+        self.short_pass_seconds = short_pass_seconds
 
-    def add_pass(self, served: CountedPass, whole: Stopwatch, since_last_pass: bool) -> None:
-        """`whole` began with the pass, or else at the end of the last one."""
-        if self._load.unread.is_full:  # an interrupt has kept it from being read
-            self.read_counts()
-        with self._lock:
-            self._load.keep_pass()
-            self._served.append(_Served(self._map.placement, self._map.splitter, served.split))
-            self._times.add(whole, served.calls)
-            self.window.add_pass(
-                "replays" if since_last_pass else "passes" if served.calls is None else "layers"
-            )
+    def hand_over(self, closes_window: bool, patience: float) -> Stretch:
+        """Have the notes so far entered. Every rank calls this together."""
+        self._jobs.wait(patience, until=lambda: len(self._waiting) < _MOST_WAITING)
+        stretch = self._take_notes(closes_window)
+        self._jobs.add(self._enter_all)
+        return stretch
 
-    def add_move(
-        self, made: list[Copy], expert_bytes: list[int], seconds: tuple[float, float], in_pass: bool
-    ) -> None:
-        """`seconds` are measured and modelled."""
-        copies = np.bincount([each.layer for each in made], minlength=self._shape[0])
-        with self._lock:
-            copied_bytes = int(copies @ expert_bytes)
-            self.window.add_move(self._map.placement, copies, copied_bytes, *seconds, in_pass)
-
-    def read_counts(self) -> None:
-        self._load.unread.wait()
-        if priced := self._price(self._served, self._load.unread.arrived()):
-            mix = self._mix + self._mix_of(priced) if self._world.leads else self._mix
-            self.modelled_passes.extend(priced.seconds[0].sum(1))
-            with self._lock:
-                priced.add_to(self.window)
-                self._served, self._mix = [], mix
-                self._load.unread.clear()
-
-    def read_times(self) -> np.ndarray:
-        """Every rank calls this together. Returns samples, as `PassTimes.read` does."""
-        times, samples = self._times.read(self._world, self.window.cost)
-        self.measured_passes.extend(self._times.whole_seconds())
-        with self._lock:
-            self.window.add_times(times)
-            self._times = PassTimes(self._shape[0])
-        return samples
-
-    def close_window(self, last: bool = False) -> Traffic:
-        """Record the open window, and return it."""
-        self.read_counts()
-        window = self.window
-        with self._lock:
-            record, tokens = window.record(self.errors.take()), window.tokens
-            traffic = Traffic(window.loads, window.passes, self._mix)
-            self._recorder.add(record)
-            window.next_window()
-            self._mix = BatchMix.empty(*self._shape)
-        self._recorder.write(record, tokens, window.placement, last)
-        return traffic
-
-    def close(self) -> None:
-        with self._lock:
-            last_words, self._failure = self._last_words(), lambda: None
-            self.errors.unrecorded = self.errors.unrecorded + last_words
-        if self.window.has_entries or self.errors.unrecorded:
-            self.close_window(last=True)
-        self._recorder.close()
-
-    def open_window(self) -> Traffic:
-        """Less the counts that are still on a GPU. No step may be under way."""
-        read = Traffic(self.window.loads, self.window.passes, self._mix)
-        priced = self._price(self._served, self._load.unread.arrived())
-        return read + Traffic(priced.loads.sum(0), 0, self._mix_of(priced)) if priced else read
+    def wait(self, seconds: float) -> None:
+        """Until all that was handed over has been entered and written, or for `seconds`."""
+        self._jobs.wait(seconds)
 
     def summary(self) -> dict[str, Any]:
-        """The totals, were the open window to close now. Nothing is changed or waited for."""
+        """The totals, were the open window to close now. It changes nothing."""
+        self.wait(_READING_PATIENCE)
         with self._lock:
-            window, totals = copy.deepcopy((self.window, self._recorder.totals))
-            times, errors = copy.copy(self._times), self.errors.unrecorded + self._last_words()
-            served, unread = list(self._served), self._load.unread.arrived().clone()
-        if priced := self._price(served, unread):
-            priced.add_to(window)
-        if self._world.kind != "distributed" and self._world.device.type != "cuda":
-            window.add_times(times.read(self._world, window.cost)[0])
-        totals.add(window.record(errors))
+            window, totals = copy.deepcopy((self._window, self._recorder.totals))
+            errors = self.errors.unrecorded + self._last_words()
+            entries = [*self._waiting, _Entry(self.notes.so_far(), errors)]
+        for stretch, its_errors in entries:
+            _add(window, stretch, self._figures_alone(stretch))
+            if its_errors is not None:
+                totals.add(window.record(its_errors))
+                window.next_window()
         return totals.as_dict()
+
+    def recent_loads(self) -> np.ndarray:
+        """Of the last few windows, and the open one if it has begun: [windows, layers, experts]."""
+        with self._lock:
+            recent, loads = list(self._recent_loads), self._window.loads.copy()
+            passes, entries = self._window.passes, [*self._waiting, _Entry(self.notes.so_far(), [])]
+        for stretch, errors in entries:
+            loads, passes = loads + stretch.tokens_and_loads[1].sum(0), passes + len(stretch.passes)
+            if errors is not None and passes:
+                recent, loads, passes = [*recent, loads], 0 * loads, 0
+        return np.array(recent, dtype=np.float64).reshape(-1, *loads.shape)
+
+    def close(self) -> None:
+        """Write the last, shorter window, alone. Times that need the other ranks are left out."""
+        self.wait(_CLOSING_PATIENCE)
+        self._take_notes(closes_window=False)
+        for entry in self._waiting:
+            self._enter(entry, self._figures_alone(entry.stretch))
+        with self._writing:
+            with self._lock:
+                errors, self._failure = self.errors.take() + self._last_words(), lambda: None
+            if self._window.has_entries or errors:
+                with self._lock:
+                    closed = self._close_window(errors)
+                self._recorder.write(*closed, last=True)
+            self._recorder.close()
+
+    def _take_notes(self, closes_window: bool) -> Stretch:
+        stretch = self.notes.finished()
+        with self._lock:
+            self.notes.clear()
+            self._waiting += (_Entry(stretch, self.errors.take() if closes_window else None),)
+        return stretch
+
+    def _enter_all(self) -> None:
+        for entry in self._waiting:
+            try:
+                self._enter(entry, self._figures_with_others(entry.stretch))
+            except RankError:
+                return  # serving has ended, and `close` will enter what is left
+            except Exception as error:
+                logger.debug("keeping the totals failed", exc_info=True)
+                self.errors.report(f"keeping the totals failed ({type(error).__name__}: {error})")
+                with self._lock:
+                    self._waiting = tuple(each for each in self._waiting if each is not entry)
+
+    def _figures_with_others(self, stretch: Stretch) -> _Figures:
+        world, shape = self._world, (2, len(stretch.counts), len(self._window.loads))
+        seconds = self._price(stretch) if world.leads else np.zeros(shape)
+        by_call, samples = figures_of_calls(stretch.times, world, stretch.rule.cost)
+        whole = np.array([sum(each.whole_seconds for each in stretch.times)])
+        (seconds, by_call, whole), samples = world.compare([seconds, by_call, whole], samples)
+        if world.leads:
+            _ = stretch.traffic  # so that the serving thread never has to work it out
+        if self._fit:
+            self._fit.add_times(samples[samples[:, 0] > 0])
+        return _Figures(seconds, self._times(stretch, by_call, whole[0]))
+
+    def _figures_alone(self, stretch: Stretch) -> _Figures:
+        if self._world.kind == "distributed":
+            return _Figures(self._price(stretch), None)
+        by_call, _ = figures_of_calls(stretch.times, self._world, stretch.rule.cost)
+        whole = sum(each.whole_seconds for each in stretch.times)
+        return _Figures(self._price(stretch), self._times(stretch, by_call, whole))
+
+    def _times(self, stretch: Stretch, by_call: np.ndarray, whole: float) -> Times:
+        layers = np.array([layer for each in stretch.times for layer in each.layers], np.int64)
+        sums = (np.bincount(layers, figure, len(self._window.loads)) for figure in by_call)
+        return Times(len(stretch.times), whole, *sums)
+
+    def _price(self, stretch: Stretch) -> np.ndarray:
+        """The busiest rank's modelled seconds, as placed and unmoved: [2, passes, layers]."""
+        loads, rule = stretch.tokens_and_loads[1], stretch.rule
+        stands_for = _sample(loads, stretch.splits, -(-rule.ranks * rule.width // _SLOTS_PRICED))
+        sampled, of_pass = np.unique(stands_for, return_inverse=True)
+        self._unmoved = unmoved = self._unmoved.updated(self._unmoved.slots, rule.slowness())
+        both = [stretch.passes[each].splitter for each in sampled], [unmoved] * len(sampled)
+        quotas = (quotas_of(each, loads[sampled], stretch.splits[sampled], rule) for each in both)
+        return np.stack([seconds_of_batches(rule.cost, each).max(2) for each in quotas])[:, of_pass]
+
+    def _enter(self, entry: _Entry, figures: _Figures) -> None:
+        stretch, errors = entry
+        # Given prices keep a run repeatable, which measured times would not.
+        measured = [each.whole_seconds for each in stretch.times]
+        with self._writing:
+            with self._lock:
+                if not self._waiting or self._waiting[0] is not entry:  # `close` came first
+                    return
+                self._waiting = self._waiting[1:]
+                _add(self._window, stretch, figures)
+                self._pass_seconds.extend(measured if self._fit else figures.seconds[0].sum(1))
+                closed = None if errors is None else self._close_window(errors)
+            if closed:
+                self._recorder.write(*closed, last=False)
+
+    def _close_window(self, errors: list[str]) -> tuple[Any, np.ndarray, Any]:
+        """Returns what the recorder is to write."""
+        window = self._window
+        record, tokens = window.record(errors), window.tokens
+        self._recorder.add(record)
+        if window.passes:
+            self._recent_loads.append(window.loads)
+            self.short_pass_seconds = float(np.quantile(self._pass_seconds, _SHORT_PASSES))
+        self._pass_seconds.clear()
+        window.next_window()
+        return record, tokens, window.placement
 
     def _last_words(self) -> list[str]:
         return [f"serving has ended: {reason}"] if (reason := self._failure()) else []
 
-    def _price(self, served: list[_Served], unread: Tensor) -> _Priced | None:
-        """The first of `served`, as far as their counts have arrived in `unread`."""
-        if not (served := served[: len(unread)]):
-            return None
-        (tokens, loads), rule, top_k = read_counts(unread), self._choice.rule, self._load.top_k
-        splits = np.array(
-            [
-                self._choice.first_rule.split_for(choices / top_k, choices, may_read=False)
-                if each.split is None
-                else each.split
-                for each, choices in zip(served, loads.sum(2).max(1).tolist(), strict=True)
-            ]
-        )
-        self._unmoved = unmoved = self._unmoved.updated(self._unmoved.slots, rule.slowness())
-        both = [each.splitter for each in served], [unmoved] * len(served)
-        seconds = np.stack(
-            [seconds_of_batches(rule.cost, quotas_of(x, loads, splits, rule)).max(2) for x in both]
-        )
-        return _Priced(served, tokens, loads, splits, seconds)
 
-    def _mix_of(self, priced: _Priced) -> BatchMix:
-        return BatchMix.of(priced.loads, priced.splits, self._choice.cost)
+def _sample(loads: np.ndarray, splits: np.ndarray, stride: int) -> np.ndarray:
+    """For each pass, the one whose price it takes: every `stride`-th of those that are like it."""
+    sizes = np.rint(4 * np.log2(1 + loads.sum((1, 2))))
+    alike: dict[tuple[float, int], list[int]] = {}
+    stands_for = np.zeros(len(loads), np.int64)
+    for index, kind in enumerate(zip(sizes.tolist(), splits.tolist(), strict=True)):
+        (passes := alike.setdefault(kind, [])).append(index)
+        stands_for[index] = passes[(len(passes) - 1) // stride * stride]
+    return stands_for
+
+
+def _add(window: LoadWindow, stretch: Stretch, figures: _Figures) -> None:
+    window.cost, (tokens, loads), start = stretch.rule.cost, stretch.tokens_and_loads, 0
+    for each in stretch.passes:
+        window.add_pass(each.timing)
+    for _, run in itertools.groupby(stretch.passes[: len(loads)], lambda each: id(each.placement)):
+        passes = slice(start, start := start + len(list(run)))
+        placement = stretch.passes[passes.start].placement
+        window.add_counts(tokens[passes].sum(0), loads[passes].sum(0), placement)
+    window.add_seconds(*figures.seconds.sum(1))
+    if figures.times:
+        window.add_times(figures.times)
+    for move in stretch.moves:
+        window.add_move(*move)

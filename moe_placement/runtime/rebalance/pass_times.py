@@ -1,7 +1,9 @@
-"""The measured times of a window's passes, beside what the cost model makes of the same work."""
+"""The measured times of some passes, beside what the cost model makes of the same work."""
 
 from __future__ import annotations
 
+from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +12,10 @@ from torch import Tensor
 
 from moe_placement.cost import CostModel, seconds_of_work
 from moe_placement.planning.speeds import LEAST_CALLS
-from moe_placement.records.load_window import Times
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.device.timing import Stopwatch
 from moe_placement.splitting import Split
 
-# Stopwatches are read when a window closes, or sooner if about this many have piled up.
-_MAX_UNREAD = 4096
 # The cost model is fitted to about this many calls of all ranks, each time that they are read.
 _SAMPLES = 1024
 
@@ -34,66 +33,82 @@ class CountedPass(NamedTuple):
 
     calls: list[Call] | None  # None if its layers could not be timed
     split: Split | None  # None if no Python saw it
+    choices: int  # in a layer, of all ranks; 0 if no Python saw them
+
+
+class TimedPass(NamedTuple):
+    """A pass whose stopwatches have been read. Lists have an entry for each call."""
+
+    whole_seconds: float
+    layers: list[int]
+    seconds: list[list[float]]  # of each rank
+    slot_counts: list[np.ndarray | list[int] | None]  # None for the next row of `from_device`
+    from_device: Tensor | None
 
 
 class PassTimes:
-    """Stopwatches that have not been read, because reading them waits for the device."""
+    """Reads each pass's stopwatches once the device has finished it, so that nothing waits.
 
-    def __init__(self, layers: int) -> None:
-        self._layers = layers
-        self._passes: list[tuple[Stopwatch, list[Call]]] = []
+    Attributes:
+        read: the passes for which that has happened.
+    """
 
-    def __copy__(self) -> PassTimes:
-        twin = PassTimes(self._layers)
-        twin._passes = list(self._passes)
-        return twin
-
-    @property
-    def is_long(self) -> bool:
-        return len(self._passes) * self._layers >= _MAX_UNREAD
+    def __init__(self) -> None:
+        self.read: list[TimedPass] = []
+        self._running: deque[tuple[Stopwatch, list[Call]]] = deque()
 
     def add(self, whole: Stopwatch, calls: list[Call] | None) -> None:
-        self._passes.append((whole, calls or []))
+        self._running.append((whole, calls or []))
+        while self._running and self._running[0][0].has_stopped():
+            self._read_next()
 
-    def whole_seconds(self) -> list[float]:
-        """Of each pass, on this rank."""
-        return [stopwatch.seconds() for stopwatch, _ in self._passes]
+    def on_host(self) -> list[TimedPass]:
+        """All passes. It waits for the device."""
+        while self._running:
+            self._read_next()
+        return [
+            each if each.from_device is None else each._replace(from_device=each.from_device.cpu())
+            for each in self.read
+        ]
 
-    def read(self, world: World, cost: CostModel) -> tuple[Times, np.ndarray]:
-        """The slowest rank's times, and samples of calls. All ranks take part.
-
-        A sample has a call's tokens, active replicas, seconds and rank.
-        """
-        calls = [call for _, of_pass in self._passes for call in of_pass]
-        whole = sum(self.whole_seconds())
-        sums = np.zeros((3, self._layers))
-        if not calls:
-            whole = world.maximum(np.array([whole]))[0] if self._passes else 0.0
-            return Times(len(self._passes), whole, *sums), np.zeros((0, 4))
-        seconds = np.array([[watch.seconds() for watch in call.stopwatches] for call in calls])
-        counts = _slot_counts(calls).reshape(*seconds.shape, -1)
-        tokens, replicas = counts.sum(2), np.count_nonzero(counts, axis=2)  # each [calls, ranks]
-        ranks = list(world.devices)
-        modelled = (
-            seconds_of_work(cost, tokens, replicas, tokens > 0) / cost.speeds(world.size)[ranks]
+    def _read_next(self) -> None:
+        whole, calls = self._running[0]
+        counts = [call.slot_counts for call in calls]
+        on_device = [each for each in counts if isinstance(each, Tensor)]
+        timed = TimedPass(
+            whole.seconds(),
+            [call.layer for call in calls],
+            [[watch.seconds() for watch in call.stopwatches] for call in calls],
+            [None if isinstance(each, Tensor) else each for each in counts],
+            torch.stack(on_device) if on_device else None,
         )
-
-        by_call = [figure.max(1) for figure in (seconds, modelled, tokens)]
-        slowest = world.maximum(np.concatenate([*by_call, [whole]]))
-        for by_layer, figure in zip(sums, slowest[:-1].reshape(len(sums), -1), strict=True):
-            np.add.at(by_layer, [call.layer for call in calls], figure)
-
-        count = min(len(calls), max(2 * LEAST_CALLS, _SAMPLES // world.size))
-        chosen = np.linspace(0, len(calls) - 1, count).astype(int)
-        columns = tokens, replicas, seconds, np.broadcast_to(ranks, tokens.shape)
-        samples = np.stack(columns, axis=2)[chosen].reshape(-1, len(columns))
-        samples = world.concatenate(samples)
-        return Times(len(self._passes), slowest[-1], *sums), samples[samples[:, 0] > 0]
+        self._running.popleft()
+        self.read.append(timed)
 
 
-def _slot_counts(calls: list[Call]) -> np.ndarray:
-    """[calls, slots]. Those that are still on the device come over in one read."""
-    counts = [call.slot_counts for call in calls]
-    on_device = [each for each in counts if isinstance(each, Tensor)]
-    arrived = iter(torch.stack(on_device).cpu().numpy() if on_device else ())
-    return np.array([next(arrived) if isinstance(each, Tensor) else each for each in counts])
+def figures_of_calls(
+    passes: Sequence[TimedPass], world: World, cost: CostModel
+) -> tuple[np.ndarray, np.ndarray]:
+    """This process's busiest rank in each call, and a sample of the calls for CostFit.
+
+    The first is [3, calls]: measured seconds, modelled seconds and tokens. A row of the second has
+    a call's tokens, active replicas, seconds and rank.
+    """
+    seconds = np.array([row for each in passes for row in each.seconds])
+    if not len(seconds):
+        return np.zeros((3, 0)), np.zeros((0, 4))
+    counts = np.array([row for each in passes for row in _slot_counts(each)])
+    counts, ranks = counts.reshape(*seconds.shape, -1), list(world.devices)
+    tokens, replicas = counts.sum(2), np.count_nonzero(counts, axis=2)  # each [calls, ranks]
+    modelled = seconds_of_work(cost, tokens, replicas, tokens > 0) / cost.speeds(world.size)[ranks]
+
+    count = min(len(seconds), max(2 * LEAST_CALLS, _SAMPLES // world.size))
+    chosen = np.linspace(0, len(seconds) - 1, count).astype(int)
+    columns = tokens, replicas, seconds, np.broadcast_to(ranks, tokens.shape)
+    samples = np.stack([column[chosen].ravel() for column in columns], axis=1)
+    return np.stack([seconds, modelled, tokens]).max(2), samples
+
+
+def _slot_counts(timed: TimedPass) -> list[np.ndarray | list[int]]:
+    arrived = iter(() if timed.from_device is None else timed.from_device.numpy())
+    return [next(arrived) if each is None else each for each in timed.slot_counts]

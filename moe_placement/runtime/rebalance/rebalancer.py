@@ -22,6 +22,7 @@ from moe_placement.planning.cost_fit import CostFit
 from moe_placement.planning.pacing import PacedMove, links_of
 from moe_placement.planning.planner import Plan, Planner
 from moe_placement.planning.settings import Settings
+from moe_placement.planning.window_length import WindowLength
 from moe_placement.records.status import describe_slow_rank
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.coordinator.agreement import Agreement, Point
@@ -30,20 +31,21 @@ from moe_placement.runtime.device.timing import Stopwatch
 from moe_placement.runtime.dispatch.replica_choice import ReplicaChoice
 from moe_placement.runtime.expert_map import ExpertMap
 from moe_placement.runtime.rebalance.ledger import Ledger
+from moe_placement.runtime.rebalance.notes import NotedMove
 from moe_placement.runtime.rebalance.pass_times import CountedPass
 from moe_placement.runtime.rebalance.transfers import Move, MoveError, Transfers
 
 logger = logging.getLogger(__name__)
 
-# A plan lands one pass after its window closes, which keeps runs repeatable. Serving waits this
-# many seconds for it, once; a slower plan lands on whichever pass finds it ready.
-_PLAN_PATIENCE = 0.25
+# A plan lands on the first pass that finds it ready. With given prices, the pass after its window
+# waits this many seconds for it, which keeps runs repeatable. Measured prices never repeat.
+_PLAN_PATIENCE, _PLAN_PATIENCE_IF_MEASURED = 0.25, 0.0
 # A layer waits this long for the planner, and is otherwise served where its experts are.
 _PLACING_PATIENCE = 1.0
 # `save` waits this long for it, and otherwise writes what it knew before its present work.
 _SAVING_PATIENCE = 2.0
-# Unless a budget is given, copies add this share to a pass as short as this share of passes are.
-_STALL_SHARE, _SHORT_PASSES = 0.1, 0.25
+# Unless a budget is given, copies add this share to a short pass.
+_STALL_SHARE = 0.1
 
 
 class Leader(NamedTuple):
@@ -55,10 +57,7 @@ class Leader(NamedTuple):
 
 
 class Rebalancer:
-    """Heads for the latest plan, as fast as the stall budget allows.
-
-    A restored run gives the passes that its open window had, and the seconds of a short pass.
-    """
+    """Heads for the latest plan, as fast as the stall budget allows."""
 
     def __init__(
         self,
@@ -71,17 +70,17 @@ class Rebalancer:
         ledger: Ledger,
         leader: Leader,
         between_steps: Callable[[], AbstractContextManager[None]],
-        passes_before: int,
+        window: WindowLength,
         pass_seconds: float,
     ) -> None:
         self._settings, self._world, self.agreement = settings, world, agreement
         self.map, self.choice, self._transfers, self.ledger = expert_map, choice, transfers, ledger
         self._planner, self._fit, self._autosave = leader
-        self._between_steps, self._passes_before = between_steps, passes_before
-        self._pass_seconds = self._latest_pass_seconds = pass_seconds  # as agreed; the leader's
+        self._between_steps, self._window = between_steps, window
+        self._pass_seconds = pass_seconds  # of a short pass, as the leader last told
         self._paced: tuple[int, PacedMove] | None = None  # for a version of the map
         self._plan: Plan | None = None  # one that has begun and not yet landed
-        self._has_unplanned_window = False
+        self._has_unplanned_window = self._has_closed_a_window = False
         self._moves_in_pass: list[Move] = []  # recorded after the pass, off its critical path
 
     def before_layer(self, layer: int, counts: np.ndarray | None) -> None:
@@ -108,26 +107,27 @@ class Rebalancer:
                     self._record_moves_in_pass()
             if served is None:
                 return
-            self.ledger.add_pass(served, whole.stop(), since_last_pass)
-            is_full = self._passes_in_window >= self._settings.interval
+            notes = self.ledger.notes
+            if notes.is_full:  # an interrupt has kept them from being handed over
+                self._hand_over(closes_window=False)
+            notes.add_pass(served, whole.stop(), since_last_pass)
+            self._window.add_pass(served.choices)
+            is_full = self._window.is_reached(self.choice.cost)
             is_busy = self._plan or self._has_unplanned_window or not self.map.is_at_target
-            if is_full or is_busy or self.ledger.must_read:
+            if is_full or is_busy or notes.is_full:
                 with interrupts_held():
                     self._do_what_is_due(is_full)
-            if self._autosave and self.ledger.window.number:
+            if self._autosave and self._has_closed_a_window:
                 self._autosave.note_change(self.settled_state)
 
     def _do_what_is_due(self, window_is_full: bool) -> None:
-        if window_is_full or self.ledger.must_read:
-            self.read_times()
-            self.ledger.read_counts()
         if self._plan is not None:
             self._land(self._plan, window_is_full)
         if not self.map.is_at_target:
             budget = self._settings.stall_budget
             self._move(_STALL_SHARE * self._pass_seconds if budget is None else budget)
-        if window_is_full:
-            self._close_window()
+        if window_is_full or self.ledger.notes.is_full:
+            self._hand_over(closes_window=window_is_full)
         if self._has_unplanned_window and self._plan is None:
             self._plan, self._has_unplanned_window = Plan(base=self.map.version), False
             if self._planner:
@@ -139,12 +139,10 @@ class Rebalancer:
             self.map.head_for(placement)
             return self._move(np.inf)
 
-    def read_times(self) -> None:
-        """Every rank calls this together."""
-        self._world.wait_for_graphs()
-        samples = self.ledger.read_times()
-        if self._fit:
-            self._fit.add_times(samples)
+    def finish_together(self) -> None:
+        """Compare the last times. Every rank calls this together."""
+        self._hand_over(closes_window=False)
+        self.ledger.wait(self._settings.timeout)
 
     @property
     def slow_ranks(self) -> dict[int, float]:
@@ -160,58 +158,51 @@ class Rebalancer:
     def _wait_for_planner(self) -> None:
         if self._planner:
             self._planner.wait(self._patience(_SAVING_PATIENCE))
+            self.ledger.wait(self._patience(_PLAN_PATIENCE))
 
     def _state(self) -> SavedState:
         """At once, whatever the planner is doing. No step may be under way."""
         assert self._planner is not None
-        window = self.ledger.open_window()
-        memory, loads = self._planner.memory(self._plan, window), window.loads
+        with self.ledger.notes.lock:
+            latest = self.ledger.notes.so_far()
+        memory = self._planner.memory(self._plan, lambda: latest.traffic)
         is_current = self._plan is not None and self._plan.base == self.map.version
         target = (memory.planned if is_current else None) or self.map.target
-        recent = [*self._planner.recent, *[loads] * (window.passes > 0)]
         return SavedState(
             placement=self.map.placement,
             controller=memory.controller | {"slots": target.slots},
             cost=self.choice.cost,
             settings=self._settings.inherited(self._world.kind),
-            recent_loads=np.array(recent, dtype=np.float64).reshape(-1, *loads.shape),
+            recent_loads=self.ledger.recent_loads(),
             unplanned_loads=memory.unplanned.loads,
             unplanned_passes=memory.unplanned.passes,
-            window_passes=self._passes_in_window,
+            window_passes=self._window.passes,
             unplanned_mix=memory.unplanned.mix,
-            pass_seconds=self._latest_pass_seconds,
+            pass_seconds=self.ledger.short_pass_seconds,
         )
 
     def close(self) -> None:
         """Record the last, shorter window. It lacks times unless all ranks have read them."""
-        if self._world.kind != "distributed":
-            self.read_times()
         if self._autosave:
-            self.ledger.read_counts()
+            self.ledger.notes.wait_for_counts()
             self._wait_for_planner()
             self._autosave.write_last(self._state)
         self.ledger.close()
         self._transfers.mover.free_staging()
 
-    @property
-    def _passes_in_window(self) -> int:
-        return self._passes_before + self.ledger.window.passes
-
     def _patience(self, seconds: float) -> float:
         """The other ranks wait meanwhile, and must not take this one for dead."""
         return min(seconds, self._settings.timeout / 4)
 
-    def _close_window(self) -> None:
-        ledger, window = self.ledger, self.ledger.close_window()
-        self._passes_before, self._has_unplanned_window = 0, True
-        # Given prices keep a run repeatable, which measured times would not.
-        seconds = ledger.measured_passes if self._fit else ledger.modelled_passes
-        if seconds:
-            self._latest_pass_seconds = float(np.quantile(seconds, _SHORT_PASSES))
-        ledger.measured_passes.clear()
-        ledger.modelled_passes.clear()
+    def _hand_over(self, closes_window: bool) -> None:
+        """Leave the latest passes to the ledger's thread, and to the planner's."""
+        self._world.wait_for_graphs()
+        stretch = self.ledger.hand_over(closes_window, self._settings.timeout / 4)
         if self._planner:
-            self._planner.add(window)
+            self._planner.add(lambda: stretch.traffic)
+        if closes_window:
+            self._window.restart()
+            self._has_unplanned_window = self._has_closed_a_window = True
 
     def _land(self, plan: Plan, window_is_full: bool) -> None:
         """Hear from the leader about `plan`, and the latest prices."""
@@ -230,7 +221,7 @@ class Rebalancer:
         self._world.wait_for_graphs()
         before = self.slow_ranks
         self.choice.set_cost(cost)
-        self.ledger.window.cost, now = cost, self.slow_ranks
+        now = self.slow_ranks
         for rank in sorted(before.keys() ^ now.keys()) if self._world.leads else ():
             if rank in now:
                 logger.warning("%s, and is given less work", describe_slow_rank(rank, now[rank]))
@@ -238,14 +229,16 @@ class Rebalancer:
                 logger.info("rank %d has recovered, and gets its work back", rank)
 
     def _news(self, planner: Planner, plan: Plan, window_is_full: bool) -> dict[str, Any]:
-        ready = planner.wait(0 if plan.is_late else self._patience(_PLAN_PATIENCE), plan)
+        patience = self._patience(_PLAN_PATIENCE_IF_MEASURED if self._fit else _PLAN_PATIENCE)
+        ready = planner.wait(0 if plan.is_late else patience, plan)
+        self.ledger.wait(0 if plan.is_late else patience)  # for the window's times
         error, changes = planner.take_error() if ready else None, []
         if ready and plan.placement and plan.base == self.map.version:
             changes = changed_slots(self.map.target.slots, plan.placement.slots)
         if not ready and window_is_full and planner.busy_seconds > self._settings.timeout:
             error = f"the policy has not answered (for {planner.busy_seconds:.0f} s)"
         cost = self._fit.cost() if self._fit else self.choice.cost
-        prices = {"cost": vars(cost), "pass_seconds": self._latest_pass_seconds}
+        prices = {"cost": vars(cost), "pass_seconds": self.ledger.short_pass_seconds}
         return {"ready": ready, "error": error, "changes": changes} | prices
 
     def _propose(self, layer: int, counts: np.ndarray, held: np.ndarray) -> np.ndarray | None:
@@ -291,8 +284,10 @@ class Rebalancer:
             modelled += seconds
             if move.failure:
                 self.ledger.errors.report(str(move.failure))
-            elif self._fit and move.copies and not move.has_connected:
+            elif self._fit and move.copies:
                 self._fit.add_copies(seconds / cost.seconds_per_copy, move.seconds)
-        made = [each for move in moves for each in move.copies]
-        times = sum(move.seconds for move in moves), modelled
-        self.ledger.add_move(made, self._transfers.mover.expert_bytes, times, in_pass)
+        sizes = self._transfers.mover.expert_bytes
+        layers = [each.layer for move in moves for each in move.copies]
+        copies, measured = np.bincount(layers, minlength=len(sizes)), sum(x.seconds for x in moves)
+        noted = self.map.placement, copies, int(copies @ sizes), measured, modelled, in_pass
+        self.ledger.notes.add_move(NotedMove(*noted))

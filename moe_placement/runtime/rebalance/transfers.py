@@ -34,7 +34,6 @@ class Move(NamedTuple):
     seconds: float
     failure: MoveError | None
     before: Placement  # the slots in memory
-    has_connected: bool  # whether it was the first between some two ranks, which takes longer
 
 
 class Transfers:
@@ -50,7 +49,7 @@ class Transfers:
         self._world.wait_for_graphs()
         self._world.synchronize()  # or work already queued would be taken for the time of a copy
         stopwatch, made, failure = self._world.host_stopwatch(), list[Copy](), None
-        before, pairs = self._map.physical, len(self.mover.connected)
+        before = self._map.physical
         try:
             for copies in self.mover.rounds(steps):
                 self._commit(self.stage(copies))
@@ -58,7 +57,19 @@ class Transfers:
         except MoveError as error:
             failure = error
         seconds = stopwatch.stop().seconds()
-        return Move(made, seconds, failure, before, len(self.mover.connected) != pairs)
+        return Move(made, seconds, failure, before)
+
+    def rehearse(self, layer: int, ranks: tuple[int, int]) -> float:
+        """Seconds for all the work of two `ranks` swapping an expert. No slot changes."""
+        held = self._map.physical.slots[layer, :, 0].tolist()
+        in_place = [Copy(layer, rank, 0, held[rank]) for rank in dict.fromkeys(ranks)]
+        swapped = [each._replace(expert=held[sum(ranks) - each.rank]) for each in in_place]
+        sending = self._world.host_stopwatch()
+        self.stage(swapped)
+        sending.stop()
+        own_experts, writing = self.stage(in_place), self._world.host_stopwatch()
+        self._commit(own_experts)
+        return sending.seconds() + writing.stop().seconds()
 
     def stage(self, copies: list[Copy]) -> Transfer:
         """Bring one round of `copies` into staging. Nothing that serves is changed."""
@@ -88,7 +99,6 @@ class Transfers:
         self.mover.free_staging()  # a receive that was given up on might still write to it
         if stage == "sending":
             self._world.recover()
-            self.mover.connected.clear()
         problems = self._world.gather(problem)
         several = len(problems) > 1
         details = [f"rank {r}: {p}" if several else p for r, p in enumerate(problems) if p]

@@ -16,6 +16,7 @@ from moe_placement.moves import Copy
 from moe_placement.placement import Placement
 from moe_placement.runtime.comm.process_world import MOST_IN_FLIGHT
 from moe_placement.runtime.comm.world import Message, World
+from moe_placement.runtime.device.host_memory import copy_bytes
 from moe_placement.runtime.model.storage import ExpertStorage
 from moe_placement.runtime.weights.rank_experts import LocalExperts
 
@@ -32,12 +33,7 @@ class Transfer(NamedTuple):
 
 
 class Mover:
-    """Makes rounds of copies. A rank stages at most `staging_bytes`, or else one expert.
-
-    Attributes:
-        connected: the sources and destinations that have been used. NCCL connects two processes at
-            their first send.
-    """
+    """Makes rounds of copies. A rank stages at most `staging_bytes`, or else one expert."""
 
     def __init__(
         self,
@@ -53,7 +49,6 @@ class Mover:
         self._room = max(self.expert_bytes)  # for one expert in staging
         self._arrivals = min(max(1, staging_bytes // self._room), MOST_IN_FLIGHT)
         self._staging: dict[int, Tensor] = {}
-        self.connected: set[tuple[int, int]] = set()
         self._reserved = 0  # experts that every rank's staging has room for
 
     def rounds(self, steps: Iterable[list[Copy]]) -> Iterator[list[Copy]]:
@@ -81,8 +76,6 @@ class Mover:
     def start(self, copies: list[Copy], placement: Placement) -> Transfer:
         """Bring one round of `copies` into staging, from the ranks that `placement` names."""
         messages = self._messages(copies, placement)
-        if self._world.kind != "simulated":
-            self.connected.update(each[:2] for each in messages)
         self._world.exchange(messages)
         self._check(messages)
         return Transfer(copies, messages)
@@ -138,7 +131,7 @@ class Mover:
             if rank in self._shards[layer]:
                 parts = self._shards[layer][rank].storage.parts(slot)
                 for part, staged in zip(parts, message.received, strict=False):  # less the checksum
-                    part.copy_(staged)
+                    copy_bytes(part, staged)
         self._world.synchronize()
 
 

@@ -24,6 +24,8 @@ from moe_placement.runtime.model.trial import RowFormat, alike, reproduces_block
 from moe_placement.runtime.weights.rank_experts import RankExperts
 from moe_placement.runtime.weights.takeover import spans_devices
 
+_BATCH_SIZES = 1, 3, 17, 130
+
 
 def check_tensors(layers: Sequence[MoeLayer]) -> None:
     """Refuse tensors that are not plain memory, and experts that are not interchangeable."""
@@ -85,7 +87,7 @@ def find_row_format(layer: MoeLayer, shard: RankExperts, model: nn.Module) -> Ro
     for row in row_formats(layer.module, dims, weights + dense):
         rows = row.sample(2, shard.device)
         try:
-            shard.compute(rows, slots, rows[:, :1], counts)
+            shard.compute(rows, slots, rows[:, :1], counts).values.view(rows.shape)
         except Exception as error:
             failure = failure or error
         else:
@@ -105,7 +107,9 @@ def check_outputs(layer: MoeLayer, model: nn.Module) -> None:
     weights = (0.7 - 0.5 * slots).to(rows.dtype)
     original = twin(layer.module, {}, device)
     expected = layer.reference(original, rows.clone(), slots.new_tensor(chosen)[slots], weights)
-    if not alike(shard.compute(rows, slots, weights, [len(rows)] * len(chosen)), expected):
+    values, places = shard.compute(rows, slots, weights, [len(rows)] * len(chosen))
+    assert places is not None
+    if not alike(values[places.argsort()].unflatten(0, slots.shape).sum(1), expected):
         raise _refusal(
             layer,
             "gives other outputs once its experts change places. Everything that differs between "
@@ -115,26 +119,60 @@ def check_outputs(layer: MoeLayer, model: nn.Module) -> None:
         if not reproduces_block(layer, original, rows):
             who = "the adapter" if isinstance(layer, AdaptedBlock) else "routing outside the block"
             raise ValueError(f"{who} does not reproduce the forward of {layer}. {layer.remedy}")
-    elif layer.name:
-        _check_caller(layer, model.get_submodule(layer.name.rpartition(".")[0]), rows)
+    else:
+        _check_caller(layer, model, rows)
 
 
-def _check_caller(layer: MoeLayer, block: nn.Module, rows: Tensor) -> None:
-    """A fused kernel in place of the block's forward reads the weights, and calls no module."""
-    if not is_method_of(block, replaced_forward(block)):
-        return
-    spy, calls = twin(block, {}, rows.device), list[None]()
-    experts = spy.get_submodule(layer.name.rpartition(".")[2])
-    vars(experts)[layer.method] = lambda *args, **kwargs: calls.append(None)
-    try:
-        spy(rows[None].clone())
-    except Exception:  # it has met the spy, or takes other inputs
-        return
-    if not calls:
+def _check_caller(layer: MoeLayer, model: nn.Module, rows: Tensor) -> None:
+    """Run the block that calls the experts, with what will stand in for them."""
+    parent, _, child = (
+        layer.name.rpartition(".") if layer.method == "forward" else (layer.name, "", "")
+    )
+    block, calls = model.get_submodule(parent), list[None]()
+
+    def experts(given: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
+        calls.append(None)
+        if not (
+            given.ndim == ids.ndim == 2 and len(given) == len(ids) and ids.shape == weights.shape
+        ):
+            shapes = ", ".join(str(list(each.shape)) for each in (given, ids, weights))
+            raise ValueError(f"its rows, ids and weights have the shapes {shapes}")
+        return torch.zeros_like(given)
+
+    def failure(stand_in: Any) -> Exception | None:
+        # A block may count its tokens in a buffer.
+        counters = {path: x.clone() for path, x in block.named_buffers() if x.ndim < 2}
+        copy = twin(block, counters, rows.device)
+        if stand_in:
+            vars(copy.get_submodule(child))[layer.method] = stand_in
+        try:
+            copy(rows[None].clone())
+        except Exception as error:
+            return error
+        return None
+
+    if error := failure(layer.forward_through(experts)):
+        if failure(None) is None:  # or else the block takes other inputs
+            raise _refusal(layer, f"is called in a way that cannot be served ({error})") from error
+    elif not calls and is_method_of(block, replaced_forward(block)):
+        # A fused kernel in place of the block's forward reads the weights, and calls no module.
         raise ValueError(
             f"the block around {layer} has had its forward replaced by one that never calls the "
             "experts module. Load with use_kernels=False, or undo that replacement"
         )
+
+
+def depends_on_batch(shard: RankExperts, row_format: RowFormat) -> bool:
+    """Whether an expert's result for a row changes with the number of rows beside it."""
+    rows = row_format.sample(max(_BATCH_SIZES), shard.device)
+
+    def outputs(count: int) -> Tensor:
+        slots = torch.zeros((count, 1), dtype=torch.int64, device=shard.device)
+        counts = [count] + [0] * (shard.size - 1)
+        return shard.compute(rows[:count], slots, rows.new_ones((count, 1)), counts).values
+
+    *parts, whole = (outputs(count).nan_to_num() for count in _BATCH_SIZES)
+    return not all(torch.equal(part, whole[: len(part)]) for part in parts)
 
 
 def _refusal(layer: MoeLayer, problem: str) -> ValueError:

@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from moe_placement.runtime.model.layers import MoeLayer
 from moe_placement.runtime.model.storage import ExpertStorage
+
+
+class Terms(NamedTuple):
+    """The weighted outputs of a rank's experts, one for each choice that it served."""
+
+    values: Tensor  # [n, width]
+    # [n]: the place of each among the batch's choices, token by token. None if all the choices
+    # are there in that order, with zeros for those of other ranks.
+    places: Tensor | None
 
 
 class RankExperts:
@@ -22,45 +31,29 @@ class RankExperts:
     def prefers_counts(self) -> bool:
         return self._layer.prefers_counts(self._view)
 
-    def compute(
-        self, rows: Tensor, slots: Tensor, weights: Tensor, counts: Sequence[int]
-    ) -> Tensor:
-        """Each row's weighted sum over the experts it chose here, [n, width].
+    def compute(self, rows: Tensor, slots: Tensor, weights: Tensor, counts: Sequence[int]) -> Terms:
+        """The terms of the choices that are served here.
 
         Args:
-            rows: [n, width].
-            slots: [n, top_k]; a choice that is served elsewhere holds the number of slots.
-            weights: [n, top_k].
+            rows: [tokens, width].
+            slots: [tokens, top_k]; a choice that is served elsewhere holds the number of slots.
+            weights: [tokens, top_k].
             counts: how often each slot occurs in `slots`. Knowing it here spares a host sync.
         """
-        pairs = sum(counts)
-        if not pairs:
-            return torch.zeros_like(rows, memory_format=torch.contiguous_format)
         ordered, order = slots.reshape(-1).sort(stable=True)
-        order = order[:pairs]
-        row = order // slots.shape[1]
-        outputs = self._layer.run(
-            self._view, rows.index_select(0, row), ordered[:pairs], weights.take(order), counts
-        )
-        return sum_by_row(outputs, row, len(rows)).to(rows.dtype)
+        places = order[: sum(counts)]
+        inputs = rows.index_select(0, places // slots.shape[1])
+        if not len(places):
+            return Terms(inputs, places)
+        chosen = ordered[: len(places)], weights.take(places)
+        return Terms(self._layer.run(self._view, inputs, *chosen, counts).to(rows.dtype), places)
 
-    def compute_masked(self, rows: Tensor, slots: Tensor, weights: Tensor) -> Tensor:
+    def compute_masked(self, rows: Tensor, slots: Tensor, weights: Tensor) -> Terms:
         """`compute` without the counts: it can be compiled or captured, but does more work."""
         if len(rows) == 0:
-            return torch.zeros_like(rows)
-        return self._layer.run_masked(self._view, rows, slots, weights, self.size).to(rows.dtype)
+            return Terms(rows.new_zeros(rows.shape), None)
+        values = self._layer.run_masked(self._view, rows, slots, weights, self.size)
+        return Terms(values.to(rows.dtype), None)
 
 
 LocalExperts = Sequence[dict[int, RankExperts]]  # for each layer, those of this process's ranks
-
-
-def sum_by_row(terms: Tensor, row_of_term: Tensor, rows: int) -> Tensor:
-    """Add `terms` [n, width] into [rows, width], always in the same order.
-
-    `index_add_` would use atomic additions on a GPU, whose rounding varies from run to run.
-    """
-    if len(terms) == 0:
-        return terms.new_zeros((rows, terms.shape[1]))
-    ordered, order = row_of_term.sort(stable=True)
-    starts = torch.searchsorted(ordered, torch.arange(rows, device=terms.device))
-    return torch.embedding_bag(terms, order, starts)[0]

@@ -13,6 +13,7 @@ from torch.distributed import tensor as dtensor
 
 from moe_placement.placement import Placement
 from moe_placement.runtime.comm.world import World
+from moe_placement.runtime.device.host_memory import give_back_freed_memory
 from moe_placement.runtime.model.layers import MoeLayer
 from moe_placement.runtime.model.modules import get_tensor, set_tensor
 from moe_placement.runtime.model.storage import ExpertStorage
@@ -49,6 +50,7 @@ class Takeover:
             shards = {rank: RankExperts(layer, storage) for rank, storage in storages.items()}
             self.shards.append(shards)
             self._origins.append(_release(layer, next(iter(shards.values())).device))
+            give_back_freed_memory()
 
     @contextlib.contextmanager
     def undone_on_error(self, held: Placement) -> Iterator[None]:
@@ -67,6 +69,7 @@ class Takeover:
             if self.shards[index]:
                 self._restore(self.layers[index], self.shards[index], held.slots[index], origins)
                 self.shards[index].clear()
+                give_back_freed_memory()
 
     def _fill(
         self, layer: MoeLayer, slots: np.ndarray, checkpoint: Checkpoint | None

@@ -51,7 +51,7 @@ class Transport:
         self.all_reduce(torch.zeros(1), group=self._groups[number])
         return self._groups[number]
 
-    on_host = on_device = for_roll_calls = new_group
+    on_host = on_device = for_one_thread = new_group
 
     def end(self, group, broken=False):
         pass

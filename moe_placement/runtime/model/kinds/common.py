@@ -20,6 +20,7 @@ from moe_placement.runtime.model.modules import (
     replaced_forward,
 )
 from moe_placement.runtime.model.storage import ExpertStorage
+from moe_placement.runtime.model.summing import AT_ONCE, AT_ONCE_ROUNDED, LOOP, WIDE_LOOP, Summing
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,11 @@ class _CommonView:
 class CommonExperts(MoeLayer):
     """A module called as `experts(hidden_states, top_k_index, top_k_weights)`."""
 
+    def __init__(self, *layer: Any) -> None:
+        super().__init__(*layer)
+        self._has_kernels = {"config", "has_gate"} <= vars(self.module).keys()
+        self._is_fp8 = type(self.module).__name__ == "FP8Experts"
+
     def view(self, storage: ExpertStorage) -> _CommonView:
         make = super().view
         plain = make(storage)
@@ -42,6 +48,14 @@ class CommonExperts(MoeLayer):
 
     def bypassed_modules(self) -> dict[str, nn.Module]:
         return {path: module for path, module in self.module.named_modules() if path}
+
+    def summing(self) -> Summing:
+        # Asked at each call, because the user may switch transformers' kernels.
+        config = self.module.config if self._has_kernels else None
+        kernel, is_fp8 = getattr(config, "_experts_implementation", None), self._is_fp8
+        if kernel in (None, "eager"):
+            return WIDE_LOOP if is_fp8 else LOOP
+        return AT_ONCE_ROUNDED if is_fp8 or kernel == "deepgemm" else AT_ONCE
 
     def prefers_counts(self, view: Any) -> bool:
         return view.skipping is None or not view.skipping.spares_work()
@@ -55,17 +69,14 @@ class CommonExperts(MoeLayer):
     def run_masked(
         self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, size: int
     ) -> Tensor:
-        elsewhere = slots == size
+        # Each choice becomes a row of its own, or the module would add them up.
+        rows = rows.repeat_interleave(slots.shape[1], dim=0)
+        slots, weights = slots.reshape(-1, 1), weights.reshape(-1, 1)
         if view.skipping is not None and view.skipping.takes_masked_ids():
-            return view.skipping.forward(rows, slots, weights.masked_fill(elsewhere, 0))
+            return view.skipping.forward(rows, slots, weights)
         # Other modules know no id that means "none", so those choices go to a slot and are dropped.
-        outputs = view.plain.forward(
-            rows.repeat_interleave(slots.shape[1], dim=0),
-            self._as_given(slots.clamp(max=size - 1).reshape(-1, 1), size),
-            weights.reshape(-1, 1),
-        )
-        outputs = outputs.flatten(1).unflatten(0, slots.shape)
-        return outputs.masked_fill(elsewhere[..., None], 0).sum(1)
+        outputs = view.plain.forward(rows, self._as_given(slots.clamp(max=size - 1), size), weights)
+        return outputs.flatten(1).masked_fill(slots == size, 0)
 
     def reference(self, original: Any, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
         return original.forward(rows, self._as_given(ids, self.num_experts), weights).flatten(1)

@@ -19,6 +19,7 @@ from moe_placement.runtime.model.modules import (
     twin,
 )
 from moe_placement.runtime.model.storage import ExpertStorage
+from moe_placement.runtime.model.summing import WIDE_LOOP, Summing
 
 
 class Llama4Block(MoeLayer):
@@ -43,6 +44,15 @@ class Llama4Block(MoeLayer):
     ) -> Tensor:
         runs = by_slot(rows * weights[:, None], counts)
         return torch.cat([view[slot].forward(part) for slot, part in runs])
+
+    def run_masked(
+        self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, size: int
+    ) -> Tensor:
+        weighted, slots = (rows[:, None] * weights[..., None]).flatten(0, 1), slots.reshape(-1, 1)
+        return super().run_masked(view, weighted, slots, rows.new_ones(slots.shape), size)
+
+    def summing(self) -> Summing:
+        return WIDE_LOOP
 
     def reference(self, original: Any, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
         scores = weights.new_zeros(len(rows), self.num_experts).scatter(1, ids, weights)

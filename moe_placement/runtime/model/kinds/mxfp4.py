@@ -19,6 +19,7 @@ from moe_placement.runtime.model.modules import (
     named_tensors,
 )
 from moe_placement.runtime.model.storage import ExpertStorage
+from moe_placement.runtime.model.summing import AT_ONCE_ROUNDED, Summing
 
 _PROJECTIONS = ("gate_up_proj", "down_proj")
 
@@ -68,7 +69,11 @@ class Mxfp4Block(MoeLayer):
     def run_masked(
         self, view: Any, rows: Tensor, slots: Tensor, weights: Tensor, size: int
     ) -> Tensor:
-        return view.forward(rows, slots, weights.masked_fill(slots == size, 0))
+        rows, weights = rows.repeat_interleave(slots.shape[1], dim=0), weights * (slots < size)
+        return view.forward(rows, slots.reshape(-1, 1), weights.reshape(-1, 1))
+
+    def summing(self) -> Summing:
+        return AT_ONCE_ROUNDED
 
     def reference(self, original: Any, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
         return original.experts.forward(rows, ids, weights)

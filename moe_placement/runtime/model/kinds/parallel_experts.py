@@ -7,17 +7,26 @@ from typing import Any
 from torch import Tensor, nn
 
 from moe_placement.runtime.model.adapter import ExpertsAdapter
+from moe_placement.runtime.model.kinds.adapted import AdaptedBlock
+from moe_placement.runtime.model.layers import MoeLayer
+from moe_placement.runtime.model.summing import WIDE_LOOP, Summing
 
 _FAMILIES = ("transformers.models.jetmoe", "transformers.models.granitemoe")
 
 
-def parallel_experts_adapter(block: nn.Module) -> ExpertsAdapter | None:
+class _ParallelExperts(AdaptedBlock):
+    def summing(self) -> Summing:
+        return WIDE_LOOP  # one `index_add` of all terms, which on a GPU has no fixed order
+
+
+def parallel_experts(name: str, block: Any) -> MoeLayer | None:
     is_theirs = any(kind.__module__.startswith(_FAMILIES) for kind in type(block).__mro__)
     parts = {"input_linear", "output_linear", "router", "activation"}
     if not (is_theirs and all(hasattr(block, part) for part in parts)):
         return None
     stacked = ["input_linear.weight", "output_linear.weight"]
-    return ExpertsAdapter(type(block), stacked, _route, _run, _finish)
+    adapter = ExpertsAdapter(type(block), stacked, _route, _run, _finish)
+    return _ParallelExperts(adapter, name, block, len(block.input_linear.weight), stacked, [])
 
 
 def is_mixture_of_attention(module: nn.Module) -> bool:

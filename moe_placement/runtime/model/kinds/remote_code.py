@@ -16,6 +16,8 @@ from moe_placement.runtime.model.layers import (
     OnChoices,
     by_slot,
 )
+from moe_placement.runtime.model.modules import twin
+from moe_placement.runtime.model.summing import AT_ONCE, LOOP, Summing
 
 
 class RemoteCodeBlock(MoeLayer):
@@ -40,10 +42,19 @@ class RemoteCodeBlock(MoeLayer):
         return torch.cat(outputs) * weights[:, None]
 
     def reference(self, original: Any, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
-        if self._is_flat:
-            original.num_experts_per_tok = ids.shape[1]
-            ids, weights = ids.flatten(), weights.reshape(-1, 1)
-        return getattr(original, self.method)(rows, ids, weights)
+        method = getattr(original, self.method)
+        if not self._is_flat:
+            return method(rows, ids, weights)
+        # It finds a choice's token by a top-k of its own. So each choice is made a token, whose
+        # other choices have no weight.
+        top_k, total = self._flat_top_k(original, rows), torch.zeros_like(rows)
+        for expert, weight in zip(ids.T, weights.T, strict=True):
+            padded = nn.functional.pad(weight[:, None], (0, top_k - 1)).reshape(-1, 1)
+            total += method(rows, expert.repeat_interleave(top_k), padded)
+        return total
+
+    def summing(self) -> Summing:
+        return LOOP if self._is_flat else AT_ONCE
 
     def forward_through(self, experts: Experts) -> Callable[..., Any]:
         return lambda *args, **kwargs: experts(*self._inputs(args, kwargs))
@@ -64,6 +75,19 @@ class RemoteCodeBlock(MoeLayer):
             self._signature.bind(None, *args, **kwargs).args[1:] if kwargs else args
         )
         if self._is_flat:
-            shape = (rows.shape[0], vars(self.module)["num_experts_per_tok"])
+            shape = rows.shape[0], ids.numel() // max(rows.shape[0], 1)
             ids, weights = ids.view(shape), weights.view(shape)
         return rows, ids, weights
+
+    def _flat_top_k(self, original: Any, rows: Tensor) -> int:
+        """Blocks keep it under many names, so this looks at what the block's forward passes."""
+        spy, seen = twin(original, {}, rows.device), []
+
+        def note(*args: Any, **kwargs: Any) -> Tensor:
+            given, ids, _ = self._inputs(args, kwargs)
+            seen.append(ids.shape[1])
+            return given
+
+        vars(spy)[self.method] = note
+        spy(rows[None].clone())
+        return seen[0]

@@ -49,6 +49,7 @@ class SkippingExperts:
         return self._implementation in self._skipping + _GATHERING
 
     def forward(self, rows: Tensor, slots: Tensor, weights: Tensor) -> Tensor:
+        weights = weights.masked_fill(slots == self._slots, 0)
         if not self._uses_grouped():
             return self._module.forward(rows, slots, weights)
         return self._grouped.forward(rows, 2 * slots if self._slots == 1 else slots, weights)
