@@ -2,16 +2,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test test-slow test-oldest test-gpu lint test-engines benchmark
+.PHONY: demo demo-trained test test-slow test-trained test-oldest test-gpu lint test-engines benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/serve.py
 
+demo-trained: $(INSTALLED)
+	$(BIN)/python -m examples.serve_trained $(MODEL)
+
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow and not trained"
 
 test-slow: $(INSTALLED)
 	$(BIN)/python -m pytest -q -m slow --timeout 1800
+
+test-trained: $(INSTALLED)
+	$(BIN)/python -m pytest -q -m trained --timeout 1800
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest

@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 import torch.distributed as dist
+from torch.distributed.device_mesh import init_device_mesh
 from transformers import AutoModelForCausalLM, Qwen3MoeConfig
+from transformers.distributed.expert_parallel import apply_expert_parallelism
 
 Row = tuple[str, str]  # what was measured, and the result
 
@@ -89,6 +91,20 @@ def qwen(device: torch.device, width: int, experts: int, top_k: int, layers: int
     dtype = torch.bfloat16 if device.type == "cuda" else torch.float32
     with device:
         return AutoModelForCausalLM.from_config(config, dtype=dtype).eval()
+
+
+def shard_as_transformers_does(model: Any, device: torch.device, shared: bool) -> None:
+    """What DistributedConfig applies, without the FSDP that it adds for separate batches."""
+    ranks = dist.get_world_size()
+    experts = init_device_mesh(device.type, (ranks,))
+    alone = init_device_mesh(device.type, (ranks, 1), mesh_dim_names=("dp", "tp"))["tp"]
+    plan = {
+        "model." + pattern.replace("*", str(layer)): style
+        for layer in range(len(model.model.layers))
+        for pattern, style in model.config.base_model_ep_plan.items()
+    }
+    kind = "all_reduce" if shared else "all_to_all"
+    apply_expert_parallelism(model, experts, experts if shared else alone, plan, kind)
 
 
 class Routing:

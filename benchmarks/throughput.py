@@ -13,11 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 import torch.distributed as dist
-from torch.distributed.device_mesh import init_device_mesh
-from transformers.distributed.expert_parallel import apply_expert_parallelism
 
 import moe_placement as mp
-from benchmarks.common import Routing, Row, qwen, ratio, timed
+from benchmarks.common import Routing, Row, qwen, ratio, shard_as_transformers_does, timed
 
 PHASES = 4
 
@@ -85,7 +83,7 @@ def _race(
         qwen(device, width, per_rank * ranks, top_k, case.layers)
         for _ in range(2 + case.load_first)
     )
-    _shard_as_transformers_does(peer, device, shared)
+    shard_as_transformers_does(peer, device, shared)
     attach = functools.partial(
         mp.attach, spare_slots=ranks, interval=case.interval, shared_batch=shared, split=split
     )
@@ -133,17 +131,3 @@ def _race(
     for runtime in runtimes:
         runtime.detach()
     return list(times.values())
-
-
-def _shard_as_transformers_does(model: Any, device: torch.device, shared: bool) -> None:
-    """What DistributedConfig applies, without the FSDP that it adds for separate batches."""
-    ranks = dist.get_world_size()
-    experts = init_device_mesh(device.type, (ranks,))
-    alone = init_device_mesh(device.type, (ranks, 1), mesh_dim_names=("dp", "tp"))["tp"]
-    plan = {
-        "model." + pattern.replace("*", str(layer)): style
-        for layer in range(len(model.model.layers))
-        for pattern, style in model.config.base_model_ep_plan.items()
-    }
-    kind = "all_reduce" if shared else "all_to_all"
-    apply_expert_parallelism(model, experts, experts if shared else alone, plan, kind)

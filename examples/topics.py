@@ -1,11 +1,16 @@
-"""Text on three topics, from what every Python installation has, and a question on each."""
+"""Text on three topics, from what every Python installation has; and a few questions."""
 
 from __future__ import annotations
 
 import argparse
 import inspect
 import random
+from collections.abc import Iterator
 from pydoc_data import topics as python_manual
+from typing import Any
+
+import torch
+from torch import Tensor
 
 
 def _manual() -> str:
@@ -29,3 +34,10 @@ QUESTIONS = (
     "A train covers 180 km in 2 hours. What is its speed?",
     "Translate into French: the ships left before the storm.",
 )
+
+
+def passages(tokenizer: Any, count: int, tokens: int) -> Iterator[tuple[str, Tensor]]:
+    """Each topic, with the ids [count, tokens] of its first passages. Short texts start again."""
+    for topic, text in TEXTS.items():
+        ids = torch.tensor(tokenizer(text, verbose=False).input_ids)
+        yield topic, ids[torch.arange(count * tokens) % len(ids)].view(count, tokens)

@@ -28,6 +28,9 @@ from moe_placement.levelling import HANDFUL, Leveller, even_quotas, levelled_quo
 # Reading a batch's counts empties the device's queue. That is repaid only if the batch has this
 # many tokens, and keeps a rank busy for this many seconds.
 LARGE_TOKENS, LARGE_SECONDS = 256, 1e-4
+# Choosing replicas saves a few reads of an expert, and takes about half as long as a call does with
+# no work. So a read must take at least this share of such a call.
+_LEAST_READ = 1 / 8
 WHOLE = 8  # parts in which the shorter of reading and computing is weighed
 # A weighed batch tries this many candidates, and for each to split the experts that have at least
 # these many halves of a slot's worth of tokens.
@@ -68,6 +71,11 @@ class SplitRule(NamedTuple):
         """Of the shorter of reading and computing, in parts of WHOLE."""
         return round(WHOLE * (1 - self.cost.overlap))
 
+    @property
+    def repays_choosing(self) -> bool:
+        """Whether a batch's best candidate is worth the search, rather than taking the first."""
+        return self.cost.seconds_per_replica >= _LEAST_READ * self.cost.seconds_per_call
+
     def slowness(self) -> np.ndarray:
         """Each rank's time for a slot, int64 [ranks], which fits a byte."""
         speeds = self.cost.speeds(self.ranks)
@@ -99,7 +107,7 @@ class SplitRule(NamedTuple):
         if self.setting == "level":
             return Split.LEVELLED if may_read else Split.EVEN
         if self.slot_tokens and self.is_read_bound(tokens * senders, choices * senders):
-            return Split.ONE_EACH if senders == 1 else Split.HOME
+            return Split.ONE_EACH if senders == 1 and self.repays_choosing else Split.HOME
         is_large = self.is_large(tokens, choices * senders / self.ranks)
         if may_read and is_large and self.levels_large_batches():
             return Split.LEVELLED

@@ -12,6 +12,8 @@ import torch
 
 from moe_placement.runtime.device.timing import Stopwatch
 
+_READINGS, _PROMPT_SECONDS = 4, 1e-4
+
 
 class CpuStopwatch(Stopwatch):
     """For this thread's work, as if done at `speed`.
@@ -28,10 +30,12 @@ class CpuStopwatch(Stopwatch):
         return max(super().seconds(), 0.0) / self._speed
 
     def _mark(self) -> float:
-        while True:  # again, if the thread lost its core between the two readings
-            queued, now = _core_waits.seconds(), time.perf_counter()
-            if _core_waits.seconds() == queued:
-                return now - queued
+        now = time.perf_counter()
+        for _ in range(_READINGS):  # again, if the thread may have lost its core in the middle
+            before, queued, now = now, _core_waits.seconds(), time.perf_counter()
+            if now - before < _PROMPT_SECONDS:
+                break
+        return now - queued
 
 
 class _CoreWaits(threading.local):

@@ -71,6 +71,10 @@ def is_capturing() -> bool:
     return on_gpu or get_proxy_mode() is not None
 
 
+def is_in_graph() -> bool:
+    return torch.compiler.is_compiling() or is_capturing()
+
+
 def unrecorded() -> contextlib.AbstractContextManager[Any]:
     """Around operations on host tensors, which a CUDA graph would not record either."""
     return contextlib.nullcontext() if get_proxy_mode() is None else disable_proxy_modes_tracing()

@@ -13,7 +13,7 @@ whole. Mostly zeros travel, though, so outside a graph a large batch goes by `To
 
 from __future__ import annotations
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ from torch import Tensor
 from moe_placement.runtime.comm.process_world import ProcessWorld
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.coordinator.shared_pass import SharedPass
-from moe_placement.runtime.device.timing import is_capturing
+from moe_placement.runtime.device.timing import is_capturing, is_in_graph
 from moe_placement.runtime.dispatch.batch import Batch
 from moe_placement.runtime.dispatch.replica_choice import Chosen
 from moe_placement.runtime.dispatch.terms import laid_out, sum_by_token
@@ -39,25 +39,48 @@ _COUNTED, _UNTIMED, _CHOICE = 1, 2, 4
 _MOST_REDUCED = {"cpu": 2**19, "cuda": 2**24}
 
 
+class _Way(NamedTuple):
+    """How a batch is served. It depends on its shape and the prices alone, so ranks agree."""
+
+    shape: tuple[int, ...]  # of its terms
+    dtype: torch.dtype
+    split: Split
+    may_move: bool  # experts, before they run
+    by_owners: bool
+    reads_quotas: bool  # on the host, which spares the experts the other ranks' choices
+
+
 class SharedBatchLayers(MoeLayers):
     def __init__(self, world: World, parts: Parts, agreement: SharedPass) -> None:
         super().__init__(world, parts)
         self._agreement = agreement
+        self._way: _Way | None = None  # of the pass's latest layer, which the next usually shares
 
     def begin(self, counted: bool, replayed: bool = False) -> None:
         super().begin(counted)
         self._agreement.begin()
-        self._agreement.ran_in_graph = replayed
+        self._agreement.ran_in_graph, self._way = replayed, None
 
     def _serve(self, layer: Layer, batch: Batch, padded: Tensor | None) -> Tensor:
         self._choices = batch.ids.numel()
-        if torch.compiler.is_compiling() or is_capturing():
+        if is_in_graph():
             return self._serve_in_graph(layer, batch, padded)
-        self._agreement.at_layer((*batch.ids.shape, batch.rows.shape[1]), batch.rows.dtype)
-        self._split = self._choice.rule.split_for(len(batch.rows), batch.ids.numel())
-        counts = self._count_and_place(layer, batch)
-        serve = self._through_owners if self._has_many_terms(batch) else self._by_all_reduce
-        output = serve(layer, batch, padded, counts)
+        way, agreement, owners, summand = self._way_for(batch), self._agreement, None, None
+        agreement.at_layer(way.shape, way.dtype)
+        counts = self._count_and_place(layer, batch, way)
+        with agreement.holding_failures():
+            chosen, quotas = self._choose(layer, batch, way, counts)
+            self._load.note(layer.number, chosen.ids, padded)
+            terms = self._compute_terms(layer, self._for_experts(layer, batch), chosen, quotas)
+            if way.by_owners:
+                served_by = chosen.slots.view(batch.ids.shape) // self._width
+                owners = TokenOwners(cast(ProcessWorld, self._world), batch, served_by, *terms)
+            else:
+                summand = self._summand(terms, batch)
+        if way.by_owners:
+            output = self._through_owners(layer, owners)
+        else:
+            output = self._by_all_reduce(layer, batch, summand)
         # After a failure the pass goes on with zeros, and raises at its end.
         return batch.rows.new_zeros(batch.rows.shape) if output is None else output
 
@@ -83,66 +106,58 @@ class SharedBatchLayers(MoeLayers):
     def end_serving(self) -> None:
         self._agreement.end_serving()
 
-    def _count_and_place(self, layer: Layer, batch: Batch) -> np.ndarray | None:
+    def _way_for(self, batch: Batch) -> _Way:
+        rows, (tokens, top_k) = batch.rows, batch.ids.shape
+        shape = tokens, top_k, rows.shape[1]
+        if self._way is None or self._way[:2] != (shape, rows.dtype):
+            rule, per_rank = self._choice.rule, tokens * top_k / self._world.size
+            may_move = self._choice.wants_placing(tokens, per_rank)
+            travels = self._exact and self._agreement.is_distributed and top_k > 1
+            by_owners = travels and top_k * rows.nbytes > _MOST_REDUCED[self._world.device.type]
+            reads = may_move or by_owners or rule.is_large(tokens, per_rank)
+            split = rule.split_for(tokens, tokens * top_k)
+            self._way = _Way(shape, rows.dtype, split, may_move, by_owners, reads)
+        return self._way
+
+    def _count_and_place(self, layer: Layer, batch: Batch, way: _Way) -> np.ndarray | None:
         """Each expert's tokens [experts + 1], if the batch is worth reading them for."""
-        (rows, ids, weights), agreement, counts = batch, self._agreement, None
-        may_move = self._choice.wants_placing(len(rows), ids.numel() / self._world.size)
-        if may_move or self._split is Split.LEVELLED:
+        agreement, counts = self._agreement, None
+        if way.may_move or way.split is Split.LEVELLED:
             with agreement.holding_failures():
-                counts = self._choice.count(ids, weights).cpu().numpy()
-        if may_move:
+                counts = self._choice.count(batch.ids, batch.weights).cpu().numpy()
+        if way.may_move:
             agreement.meet()
             proposes = self._is_counted and agreement.failure is None
             self._rebalancer.before_layer(layer.number, counts if proposes else None)
         return counts
 
-    def _choose_and_compute(
-        self, layer: Layer, batch: Batch, padded: Tensor | None, counts: np.ndarray | None
-    ) -> tuple[Chosen, list[Terms]]:
-        (rows, ids, weights), choice, split, quotas = batch, self._choice, self._split, None
-        assert split is not None
-        if counts is not None and choice.levels(split):
-            self._split = split = Split.LEVELLED
-            quotas = choice.level(layer.number, counts)
-        chosen = choice.choose(layer.number, ids, weights, split, quotas)
-        self._load.note(layer.number, chosen.ids, padded)
-        is_large = choice.rule.is_large(len(rows), ids.numel() / self._world.size)
-        if quotas is None and (counts is not None or is_large or self._has_many_terms(batch)):
+    def _choose(
+        self, layer: Layer, batch: Batch, way: _Way, counts: np.ndarray | None
+    ) -> tuple[Chosen, np.ndarray | None]:
+        """Where the choices go, and their quotas if those are to be on the host."""
+        self._split, quotas = way.split, None
+        if counts is not None and self._choice.levels(way.split):
+            self._split, quotas = Split.LEVELLED, self._choice.level(layer.number, counts)
+        chosen = self._choice.choose(layer.number, batch.ids, batch.weights, self._split, quotas)
+        if quotas is None and (way.reads_quotas or counts is not None):
             quotas = chosen.quotas.cpu().numpy()
-        return chosen, self._compute_terms(layer, self._for_experts(layer, batch), chosen, quotas)
+        return chosen, quotas
 
-    def _by_all_reduce(
-        self, layer: Layer, batch: Batch, padded: Tensor | None, counts: np.ndarray | None
-    ) -> Tensor | None:
-        agreement, (rows, ids, _), summand = self._agreement, batch, None
-        with agreement.holding_failures():
-            _, terms = self._choose_and_compute(layer, batch, padded, counts)
-            summand = self._summand(terms, batch)
+    def _by_all_reduce(self, layer: Layer, batch: Batch, summand: Tensor | None) -> Tensor | None:
         if summand is None:
+            rows, ids, _ = batch
             summand = rows.new_zeros((*ids.shape, rows.shape[1]) if self._exact else rows.shape)
-        agreement.meet()
+        self._agreement.meet()
         self._world.all_reduce(summand)
-        with agreement.holding_failures():
+        with self._agreement.holding_failures():
             return self._output(layer, summand, batch)
         return None
 
-    def _through_owners(
-        self, layer: Layer, batch: Batch, padded: Tensor | None, counts: np.ndarray | None
-    ) -> Tensor | None:
-        agreement, owners = self._agreement, None
-        with agreement.holding_failures():
-            chosen, (terms,) = self._choose_and_compute(layer, batch, padded, counts)
-            served_by = chosen.slots.view(batch.ids.shape) // self._width
-            owners = TokenOwners(cast(ProcessWorld, self._world), batch, served_by, terms)
-        if agreement.all_are_ready(owners.key if owners else 0) and owners:
-            with agreement.holding_failures():
+    def _through_owners(self, layer: Layer, owners: TokenOwners | None) -> Tensor | None:
+        if self._agreement.all_are_ready(owners.key if owners else 0) and owners:
+            with self._agreement.holding_failures():
                 return owners.combine(layer.kind.summing())
         return None
-
-    def _has_many_terms(self, batch: Batch) -> bool:
-        (rows, ids, _), travels = batch, self._exact and self._agreement.is_distributed
-        size = ids.shape[1] * rows.nbytes
-        return travels and ids.shape[1] > 1 and size > _MOST_REDUCED[self._world.device.type]
 
     def _summand(self, terms: list[Terms], batch: Batch) -> Tensor:
         """This process's part of the all-reduce."""

@@ -24,14 +24,14 @@ from moe_placement.records.recorder import Recorder
 from moe_placement.runtime.comm.world import RankError, World
 from moe_placement.runtime.rebalance.notes import Notes, Stretch
 from moe_placement.runtime.rebalance.pass_times import figures_of_calls
-from moe_placement.splitting import Splitter, quotas_of
+from moe_placement.splitting import Split, Splitter, quotas_of
 
 logger = logging.getLogger(__name__)
 
 _RECENT_WINDOWS, _RECENT_PASSES = 32, 1024
 _SHORT_PASSES = 0.25  # the share of passes that count as short
 # A layer of up to this many slots is priced for every pass, one of twice as many for every other.
-_SLOTS_PRICED = 80
+_SLOTS_PRICED = 48
 # Serving waits if this many stretches are still to be entered, as when a disk hangs.
 _MOST_WAITING = 16
 # Seconds for which a reader, and the end of a failed run, wait for the thread.
@@ -215,13 +215,13 @@ class Ledger:
 
 
 def _sample(loads: np.ndarray, splits: np.ndarray, stride: int) -> np.ndarray:
-    """For each pass, the one whose price it takes: every `stride`-th of those that are like it."""
-    sizes = np.rint(4 * np.log2(1 + loads.sum((1, 2))))
-    alike: dict[tuple[float, int], list[int]] = {}
-    stands_for = np.zeros(len(loads), np.int64)
-    for index, kind in enumerate(zip(sizes.tolist(), splits.tolist(), strict=True)):
-        (passes := alike.setdefault(kind, [])).append(index)
-        stands_for[index] = passes[(len(passes) - 1) // stride * stride]
+    """For each pass, the one whose price it takes: the middle of `stride` that are like it."""
+    sizes = np.rint(4 * np.log2(1 + loads.sum((1, 2)))).astype(np.int64)
+    kinds, stands_for = sizes * len(Split) + splits, np.zeros(len(loads), np.int64)
+    for kind in np.unique(kinds):
+        alike = np.flatnonzero(kinds == kind)
+        for passes in np.array_split(alike, -(-len(alike) // stride)):
+            stands_for[passes] = passes[len(passes) // 2]
     return stands_for
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from moe_placement.runtime.model.kinds.skipping import SkippingExperts
+from moe_placement.runtime.model.kinds.skipping import SkippingExperts, kernel_of
 from moe_placement.runtime.model.layers import (
     Experts,
     MoeLayer,
@@ -35,7 +35,7 @@ class CommonExperts(MoeLayer):
 
     def __init__(self, *layer: Any) -> None:
         super().__init__(*layer)
-        self._has_kernels = {"config", "has_gate"} <= vars(self.module).keys()
+        self._config = vars(self.module).get("config") if "has_gate" in vars(self.module) else None
         self._is_fp8 = type(self.module).__name__ == "FP8Experts"
 
     def view(self, storage: ExpertStorage) -> _CommonView:
@@ -50,9 +50,7 @@ class CommonExperts(MoeLayer):
         return {path: module for path, module in self.module.named_modules() if path}
 
     def summing(self) -> Summing:
-        # Asked at each call, because the user may switch transformers' kernels.
-        config = self.module.config if self._has_kernels else None
-        kernel, is_fp8 = getattr(config, "_experts_implementation", None), self._is_fp8
+        kernel, is_fp8 = None if self._config is None else kernel_of(self._config), self._is_fp8
         if kernel in (None, "eager"):
             return WIDE_LOOP if is_fp8 else LOOP
         return AT_ONCE_ROUNDED if is_fp8 or kernel == "deepgemm" else AT_ONCE

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.device.timing import is_capturing
+from moe_placement.runtime.device.timing import is_in_graph
 from moe_placement.runtime.model.modules import twin
 from moe_placement.runtime.model.storage import ExpertStorage
 
@@ -27,7 +27,7 @@ class SkippingExperts:
 
     def __init__(self, make: Callable[[ExpertStorage], Any], storage: ExpertStorage) -> None:
         self._module, self._slots = make(storage), storage.size
-        self._module._is_expert_parallel = True
+        self._module._is_expert_parallel, self._config = True, self._module.config
         self._skipping = _SKIPPING + (("eager",) if _eager_forward_skips(self._module) else ())
         # grouped_mm counts its ids with histc, which takes a range of one id for no range at all.
         # It then waits for the host and skips nothing, so a lone slot is shown to it twice.
@@ -41,36 +41,31 @@ class SkippingExperts:
 
     def spares_work(self) -> bool:
         """Whether `forward` works only on this rank's choices."""
-        return self._uses_grouped() or (
-            self._implementation in self._skipping and not self._is_lone
-        )
+        kernel = kernel_of(self._config)
+        is_lone = self._slots == 1 and kernel != "eager"
+        return self._uses_grouped(kernel) or (kernel in self._skipping and not is_lone)
 
     def takes_masked_ids(self) -> bool:
-        return self._implementation in self._skipping + _GATHERING
+        return kernel_of(self._config) in self._skipping + _GATHERING
 
     def forward(self, rows: Tensor, slots: Tensor, weights: Tensor) -> Tensor:
         weights = weights.masked_fill(slots == self._slots, 0)
-        if not self._uses_grouped():
+        if not self._uses_grouped(kernel_of(self._config)):
             return self._module.forward(rows, slots, weights)
         return self._grouped.forward(rows, 2 * slots if self._slots == 1 else slots, weights)
 
-    @property
-    def _implementation(self) -> str:
-        # Asked at each call, because generate() and the user may switch it.
-        return self._module.config._experts_implementation
-
-    @property
-    def _is_lone(self) -> bool:
-        return self._slots == 1 and self._implementation != "eager"
-
-    def _uses_grouped(self) -> bool:
-        if self._implementation == "grouped_mm":
+    def _uses_grouped(self, kernel: str | None) -> bool:
+        if kernel == "grouped_mm":
             return self._has_grouped
-        if self._implementation not in _GATHERING or self._grouped_waits:
+        if kernel not in _GATHERING or self._grouped_waits:
             return False
         # On the CPU a graph gains nothing from it, and compiles it only for some dtypes.
-        in_graph = torch.compiler.is_compiling() or is_capturing()
-        return self._has_grouped and (self._on_gpu or not in_graph)
+        return self._has_grouped and (self._on_gpu or not is_in_graph())
+
+
+def kernel_of(config: Any) -> str | None:
+    """The name of transformers' implementation. The user may switch it between any two calls."""
+    return getattr(config, "_experts_implementation_internal", None)
 
 
 def _has_grouped_kernel(storage: ExpertStorage) -> bool:
