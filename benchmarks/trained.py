@@ -61,7 +61,7 @@ class Subject:
 
 def _with_cache(caches: dict[Any, DynamicCache], tokens: torch.Tensor, model: Any) -> torch.Tensor:
     cache = caches.setdefault(model, DynamicCache())
-    return model(tokens, past_key_values=cache, logits_to_keep=1).logits
+    return model(tokens, cache=cache, logits_to_keep=1).logits
 
 
 def race(models: dict[str, Any], passes: Iterator[Pass]) -> tuple[dict[str, list[float]], str]:

@@ -15,6 +15,7 @@ import sys
 import time
 from typing import Any
 
+import numpy as np
 import torch
 from tabulate import tabulate
 from tqdm import tqdm
@@ -24,6 +25,7 @@ import moe_placement as mp
 from examples.topics import QUESTIONS, TEXTS, passages
 
 GRANITE = "ibm-granite/granite-3.1-1b-a400m-instruct"
+RUNS = "never moving", "rebalancing"
 MOST_TOKENS, FEWEST_PASSES, MOST_PASSES = 256, 8, 32  # in a pass; and on each topic
 
 
@@ -53,8 +55,28 @@ def busy_seconds(runtime: Any) -> float:
     return float(summary["measured_seconds"] + summary["measured_copy_seconds"])
 
 
-def row(name: str, never: float, ours: float) -> list[Any]:
-    return [name, never, ours, ours / never]
+def table(so_far: np.ndarray) -> str:
+    """`so_far` [passes + 1, 2] has each copy's `busy_seconds` at the start and after each pass."""
+    by_topic = np.diff(so_far, axis=0).reshape(len(TEXTS), -1, 2).sum(1)
+    named = [*zip(TEXTS, by_topic, strict=True), ("all", so_far[-1])]
+    rows = [[name, never, ours, ours / never] for name, (never, ours) in named]
+    return tabulate(rows, ["topic", *RUNS, "ratio"], floatfmt=".2f")
+
+
+def draw(so_far: np.ndarray, path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure, seconds = Figure((8, 2.8), dpi=110, layout="constrained"), np.diff(so_far, axis=0)
+    axes, each = figure.subplots(), len(seconds) // len(TEXTS)
+    for name, column, colour in zip(RUNS, seconds.T, ("grey", "tab:blue"), strict=True):
+        axes.plot(np.arange(len(seconds)) + 1, column, ".-", color=colour, label=name)
+    for index, topic in enumerate(TEXTS):
+        axes.axvline(index * each + 0.5, color="lightgrey", zorder=0)
+        axes.text((index + 0.5) * each + 0.5, 1.12 * seconds.max(), topic, ha="center")
+    axes.set(xlabel="forward pass", ylabel="busiest device + copies (s)")
+    axes.set(xlim=(0.5, len(seconds) + 0.5), ylim=(0, 1.25 * seconds.max()))
+    axes.legend(loc="lower left", ncols=2, frameon=False)
+    figure.savefig(path)
 
 
 @torch.no_grad()
@@ -66,6 +88,7 @@ def main() -> int:
     parser.add_argument("--devices", type=int, default=8)
     parser.add_argument("--minutes", type=float, default=5, help="to spend on the text, at most")
     parser.add_argument("--run-log", help="write the rebalanced run's log here")
+    parser.add_argument("--picture", help="draw each pass's time into this PNG file")
     args = parser.parse_args()
 
     tokenizer = AutoTokenizer.from_pretrained(args.model, padding_side="left")
@@ -79,14 +102,12 @@ def main() -> int:
         mp.attach(models[1], devices=args.devices, spare_slots=args.devices, log=args.run_log),
     ]
 
-    rows, alike, before = [], 0, [0.0, 0.0]
+    so_far, alike = [[0.0, 0.0]], 0
     for topic, batches in passages(tokenizer, passes, tokens):
         for index, ids in enumerate(tqdm(batches, topic, unit="pass")):
             in_turn = models[:: 1 if index % 2 else -1]  # so that both meet the same disturbances
             alike += torch.equal(*(each(ids[None], logits_to_keep=8).logits for each in in_turn))
-        now = [busy_seconds(runtime) for runtime in runtimes]
-        rows.append(row(topic, now[0] - before[0], now[1] - before[1]))
-        before = now
+            so_far.append([busy_seconds(runtime) for runtime in runtimes])
     print("Asking the rebalanced model...", file=sys.stderr)
     with runtimes[1].paused():
         given = answers(models[1], tokenizer)
@@ -100,8 +121,9 @@ def main() -> int:
         f"\n{ours['passes']} passes of {tokens} tokens in {models[0].dtype}, on {args.devices} "
         "simulated devices.\nMeasured seconds of each layer's busiest device, plus all copying:\n"
     )
-    headers = ["topic", "never moving", "rebalancing", "ratio"]
-    print(tabulate([*rows, row("all", *before)], headers, floatfmt=".2f"))
+    print(table(np.array(so_far)))
+    if args.picture:
+        draw(np.array(so_far), args.picture)
     print(
         f"\n{ours['copies']} experts were copied, in {ours['measured_copy_seconds']:.2f} s. The "
         f"busiest device had {ours['served_imbalance']:.2f} times the mean load, rather than "

@@ -28,9 +28,9 @@ from moe_placement.levelling import HANDFUL, Leveller, even_quotas, levelled_quo
 # Reading a batch's counts empties the device's queue. That is repaid only if the batch has this
 # many tokens, and keeps a rank busy for this many seconds.
 LARGE_TOKENS, LARGE_SECONDS = 256, 1e-4
-# Choosing replicas saves a few reads of an expert, and takes about half as long as a call does with
-# no work. So a read must take at least this share of such a call.
-_LEAST_READ = 1 / 8
+# Choosing replicas saves a few active slots, and takes about half as long as a call does with no
+# work. So an active slot must take at least this share of such a call.
+_LEAST_SLOT = 1 / 8
 WHOLE = 8  # parts in which the shorter of reading and computing is weighed
 # A weighed batch tries this many candidates, and for each to split the experts that have at least
 # these many halves of a slot's worth of tokens.
@@ -74,7 +74,8 @@ class SplitRule(NamedTuple):
     @property
     def repays_choosing(self) -> bool:
         """Whether a batch's best candidate is worth the search, rather than taking the first."""
-        return self.cost.seconds_per_replica >= _LEAST_READ * self.cost.seconds_per_call
+        active_slot = self.cost.seconds_per_replica + self.cost.seconds_per_token
+        return active_slot >= _LEAST_SLOT * self.cost.seconds_per_call
 
     def slowness(self) -> np.ndarray:
         """Each rank's time for a slot, int64 [ranks], which fits a byte."""

@@ -96,6 +96,9 @@ class Guarded(ArrayState):
         price = stalling * cost.seconds_per_copy / shares.seconds  # in a rank's time for a window
         outlook = self.forecast.outlook(ranks, price * self.forecast.volume / ranks)
         outlook = self._while_speeds_last(outlook, cost)
+        # In decode a copy takes many windows to repay, so it may look only as far ahead as back.
+        seen = self.forecast.windows / np.maximum(self.activity.unsplit_share, 1e-9)
+        outlook = outlook._replace(horizon=np.minimum(outlook.horizon, np.maximum(seen, 1)))
         self.speed_change.observe(speeds)
         means, active = outlook.moments[:, MEAN], window.loads.any(1)
 
@@ -323,6 +326,9 @@ def token_term(
     # Where reading hides behind computing, a further replica costs that much less.
     read = cost.seconds_per_replica * passes / (cost.seconds_per_token * unit)
     read *= 1 - cost.overlap * (read * held.shape[1] < 1)
+    if passes > 1:  # each pass waits for its own busiest rank, and is noisier than their sum
+        moments = moments.copy()
+        moments[VARIANCE] += moments[MEAN] * ((passes - 1) / unit)
     smoothing = smoothing_for(held, moments)
     return Term(moments, smoothing=smoothing, replica_load=read, tokens_per_pass=unit / passes)
 

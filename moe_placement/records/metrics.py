@@ -39,6 +39,8 @@ class _Families:
 
     def __init__(self, registry: Any) -> None:
         self.models: set[str] = set()
+        self.before_scrape: dict[str, weakref.WeakMethod[Callable[[], None]]] = {}  # by model
+        registry.register(self)  # first, since collectors are asked in order
         self.metrics: dict[str, Any] = {
             name: kind(name, text, labels, namespace="moe_placement", registry=registry)
             for kind, labels, table in (
@@ -50,6 +52,12 @@ class _Families:
             )
             for name, text in table.items()
         }
+
+    def collect(self) -> list[Any]:
+        for reference in list(self.before_scrape.values()):
+            if alive := reference():
+                alive()
+        return []
 
 
 _families: weakref.WeakKeyDictionary[Any, _Families] = weakref.WeakKeyDictionary()
@@ -93,7 +101,12 @@ class Metrics:
             gauge = self._families.metrics["status"].labels(self._model, name)
             gauge.set_function(lambda name=name: state() == name)
 
+    def catch_up_with(self, method: Callable[[], None]) -> None:
+        """Call `method` before each scrape, without keeping its object alive."""
+        self._families.before_scrape[self._model] = weakref.WeakMethod(method)
+
     def close(self) -> None:
+        self._families.before_scrape.pop(self._model, None)
         self._families.models.discard(self._model)
 
 

@@ -162,6 +162,7 @@ def wire(
     forward = ForwardPass(model, world, settings, coordinator, layers, rebalancer, recorder.silence)
     if recorder.metrics:
         recorder.metrics.show_status(forward.status)
+        recorder.metrics.catch_up_with(ledger.wait)
     has_files = world.share(any(each is not None for each in outputs._replace(registry=None)))
     return forward, rebalancer, has_files
 

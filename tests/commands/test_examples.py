@@ -2,10 +2,14 @@
 
 import re
 
+import pytest
+import torch
+
 from support import models
 from support.scripts import EXAMPLES, python, torchrun
 
 
+@pytest.mark.slow
 def test_serve_under_torchrun(tmp_path):
     script = EXAMPLES / "serve.py"
     output = python(*torchrun(2), script, "--batches", 4, "--run-log", tmp_path / "log")
@@ -18,6 +22,16 @@ def test_serve_a_saved_model_on_simulated_devices(tmp_path):
     output = python(EXAMPLES / "serve.py", "--model", tmp_path, "--batches", 2, "--devices", 3)
     assert "3 simulated devices" in output
     assert "Identical outputs in 12 of 12" in output
+
+
+def test_the_trained_demo_takes_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(EXAMPLES.parent)
+    models.save_with_tokenizer(models.tiny(dtype=torch.bfloat16, num_experts_per_tok=4), tmp_path)
+    options = "--minutes", 0, "--devices", 3, "--picture", tmp_path / "times.png"
+    output = python("-m", "examples.serve_trained", tmp_path, *options)
+    assert "bit for bit, in 24 of 24 passes" in output
+    assert "untouched model's: 4 of 4" in output
+    assert (tmp_path / "times.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_custom_model():

@@ -70,6 +70,27 @@ def test_transformers_serve(ranks, flags, folder, tmp_path):
         assert (read_state(tmp_path / "state").recent_loads == mp.read_trace(trace)).all()
 
 
+@pytest.mark.parametrize(
+    ("flags", "has_gpu", "share"),
+    [
+        ("--continuous-batching", False, "0.05"),
+        ("--continuous-batching --device=cpu", True, "0.05"),
+        ("--continuous-batching", True, None),
+        ("--continuous-batching --cb-num-blocks=9", False, None),
+        ("--continuous-batching --cb-max-memory-percent 0.5", False, None),
+        ("", False, None),
+    ],
+)
+def test_on_the_cpu_the_ranks_caches_share_a_tenth_of_the_memory(
+    flags, has_gpu, share, monkeypatch
+):
+    from moe_placement.cli.served_model import cache_limit
+
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
+    monkeypatch.setattr("torch.cuda.is_available", lambda: has_gpu)
+    assert cache_limit(flags.split()) == (["--cb-max-memory-percent", share] if share else [])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("server", ["moe-placement serve", "the example"])
 def test_a_frozen_rank_shows_in_health_and_then_ends_the_job(server, folder, tmp_path):

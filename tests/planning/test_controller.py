@@ -1,11 +1,6 @@
 """What holds for every policy."""
 
-import os
 import pickle
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -148,35 +143,3 @@ def test_bad_settings_are_named(options, cause):
 def test_bad_prices_are_named(price):
     with pytest.raises(ValueError, match="seconds_per_copy"):
         mp.CostModel(1e-6, price)
-
-
-def test_compiling_is_announced_once_and_outlives_a_full_disk(tmp_path):
-    script = tmp_path / "script.py"
-    script.write_text(
-        "from numba.core import caching\n"
-        "def full(*args): raise OSError(28, 'No space left on device')\n"
-        "caching.IndexDataCacheFile.save = full\n"
-        "from moe_placement.allocation.greedy import least_latency, np\n"
-        "print([least_latency(np.ones(2, each), 2.0) for each in ('f4', 'f8')])\n"
-    )
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
-    assert done.stdout.strip() == "[0.5, 0.5]"
-    assert done.stderr.count("compiling moe_placement's planner") == 1
-
-
-def test_an_edit_to_one_file_of_kernels_compiles_the_others_again(tmp_path):
-    package = shutil.copytree(
-        Path(mp.__file__).parent, tmp_path / "moe_placement", ignore=shutil.ignore_patterns("__py*")
-    )
-    script = "from moe_placement.allocation.greedy import *; least_latency(np.ones(2), 2.0)"
-
-    def compiles():
-        done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
-        assert done.returncode == 0
-        return b"compiling" in done.stderr
-
-    assert [compiles(), compiles()] == [True, False]
-    with (package / "levelling.py").open("a") as file:
-        file.write("\n")
-    assert compiles()

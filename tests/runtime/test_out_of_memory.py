@@ -58,13 +58,13 @@ def each_allocation(rank, tokens, options, lends):
     ("tokens", "options", "lends"),
     [
         (5, {}, False),
-        (300, {"split": "level"}, False),
+        pytest.param(300, {"split": "level"}, False, marks=pytest.mark.slow),
         (300, {"split": "level"}, True),
         (300, {"load_first": True, "policy": "paper"}, False),
         (300, {"load_first": True, "policy": "paper", "shared_batch": True}, False),
         (5, {"shared_batch": True}, False),
-        (5, {"shared_batch": True, "exact": False}, False),
-        (300, {"exact": False}, False),
+        pytest.param(5, {"shared_batch": True, "exact": False}, False, marks=pytest.mark.slow),
+        pytest.param(300, {"exact": False}, False, marks=pytest.mark.slow),
         (300, {"shared_batch": True, "split": "level"}, False),
     ],
 )

@@ -31,9 +31,9 @@ from moe_placement.runtime.dispatch import packed_tokens
 from moe_placement.runtime.dispatch.batch import Batch, BatchFormat
 from moe_placement.runtime.dispatch.metadata import DispatchMetadata, Sizes
 from moe_placement.runtime.dispatch.terms import (
+    from_ranks,
     in_batch_order,
     laid_out,
-    places_by_rank,
     sum_by_row,
     sum_by_token,
 )
@@ -138,8 +138,7 @@ class AllToAllDispatcher:
             return returned.view(self._world.size, *each, width).sum(0, dtype=returned.dtype)
         if not self._exact:
             return sum_by_row(returned, handle.tokens, shape[0])
-        places = places_by_rank(handle.routed.slots // self._width, len(returned))
-        return laid_out([Terms(returned, places)], shape, returned.device)
+        return from_ranks(returned, handle.routed.slots // self._width)
 
     def _rows(self, form: BatchFormat, sizes: Sizes) -> packed_tokens.Rows:
         if not self._exact:

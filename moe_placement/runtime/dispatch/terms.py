@@ -28,18 +28,25 @@ def laid_out(parts: Sequence[Terms], shape: Sequence[int], device: torch.device)
 
 
 def in_batch_order(terms: Terms) -> Tensor:
-    """The values alone, [n, width], as they travel. `places_by_rank` puts them back."""
+    """The values alone, [n, width], as they travel. `from_ranks` puts them back."""
     if terms.places is None:
         return terms.values.contiguous()
     return terms.values.index_select(0, terms.places.argsort())
 
 
-def places_by_rank(ranks: Tensor, count: int) -> Tensor:
-    """The places of `count` terms that arrive rank by rank, if `ranks` [tokens, top_k] served them.
+def from_ranks(arrived: Tensor, served_by: Tensor) -> Tensor:
+    """[tokens, top_k, width], from terms [n, width] that have `arrived` rank by rank.
 
-    A choice that nobody served has a higher number than any rank.
+    `served_by` [tokens, top_k] has each choice's rank, or a higher number if it has no term.
     """
-    return ranks.reshape(-1).argsort(stable=True)[:count]
+    count, shape = len(arrived), (*served_by.shape, arrived.shape[1])
+    if not count:
+        return arrived.new_zeros(shape)
+    row = served_by.reshape(-1).argsort(stable=True).argsort()
+    if count == len(row):
+        return arrived.index_select(0, row).view(shape)
+    terms = arrived.index_select(0, row.clamp(max=count - 1))
+    return terms.masked_fill_((row >= count)[:, None], 0).view(shape)
 
 
 def sum_by_token(terms: Terms, shape: Sequence[int]) -> Tensor:

@@ -21,7 +21,7 @@ from torch import Tensor
 from moe_placement.runtime.comm.process_world import ProcessWorld
 from moe_placement.runtime.comm.world import digest
 from moe_placement.runtime.dispatch.batch import Batch
-from moe_placement.runtime.dispatch.terms import in_batch_order, laid_out, places_by_rank
+from moe_placement.runtime.dispatch.terms import from_ranks, in_batch_order
 from moe_placement.runtime.model.summing import Summing
 from moe_placement.runtime.weights.rank_experts import Terms
 
@@ -47,8 +47,7 @@ class TokenOwners:
         self._owned = [len(range(len(rows))[rank * run :][:run]) for rank in range(ranks)]
 
         own = slice(world.rank * run, (world.rank + 1) * run)
-        self._ids, self._weights = ids[own], weights[own]
-        self._places = places_by_rank(served_by[own], sum(self._received))
+        self._ids, self._weights, self._served_by = ids[own], weights[own], served_by[own]
         self._leaving = in_batch_order(terms)
         self._arriving = rows.new_empty((sum(self._received), rows.shape[1]))
         self._sums = rows.new_zeros((ranks, len(self._ids), rows.shape[1]))
@@ -59,7 +58,7 @@ class TokenOwners:
         world = self._world
         world.all_to_all(self._arriving, self._leaving, self._received, self._sent)
         try:
-            terms = laid_out([Terms(self._arriving, self._places)], self._ids.shape, world.device)
+            terms = from_ranks(self._arriving, self._served_by)
             self._sums.copy_(summing.add(terms, self._ids, self._weights))
         finally:
             sent = [len(self._ids)] * world.size

@@ -86,13 +86,13 @@ class Ledger:
         self._jobs.add(self._enter_all)
         return stretch
 
-    def wait(self, seconds: float) -> None:
+    def wait(self, seconds: float = _READING_PATIENCE) -> None:
         """Until all that was handed over has been entered and written, or for `seconds`."""
         self._jobs.wait(seconds)
 
     def summary(self) -> dict[str, Any]:
         """The totals, were the open window to close now. It changes nothing."""
-        self.wait(_READING_PATIENCE)
+        self.wait()
         with self._lock:
             window, totals = copy.deepcopy((self._window, self._recorder.totals))
             errors = self.errors.unrecorded + self._last_words()

@@ -132,6 +132,9 @@ class Rebalancer:
             self._plan, self._has_unplanned_window = Plan(base=self.map.version), False
             if self._planner:
                 self._planner.submit(self._plan, self.map.target, self.choice.cost)
+        if window_is_full and self._fit and self._world.kind == "simulated":
+            # Simulated devices are this host's cores. Work beside them would be taken for theirs.
+            self._wait_for_threads(_PLAN_PATIENCE)
 
     def apply(self, placement: Placement) -> MoveError | None:
         """Move at once. Returns what went wrong, which every rank learns."""
@@ -151,14 +154,14 @@ class Rebalancer:
 
     def settled_state(self) -> SavedState:
         """The leader's, from any thread. The planner gets a moment, and a step is waited for."""
-        self._wait_for_planner()
+        self._wait_for_threads(_SAVING_PATIENCE)
         with self._between_steps():
             return self._state()
 
-    def _wait_for_planner(self) -> None:
+    def _wait_for_threads(self, seconds: float) -> None:
         if self._planner:
-            self._planner.wait(self._patience(_SAVING_PATIENCE))
-            self.ledger.wait(self._patience(_PLAN_PATIENCE))
+            self._planner.wait(self._patience(seconds))
+        self.ledger.wait(self._patience(seconds))
 
     def _state(self) -> SavedState:
         """At once, whatever the planner is doing. No step may be under way."""
@@ -185,7 +188,7 @@ class Rebalancer:
         """Record the last, shorter window. It lacks times unless all ranks have read them."""
         if self._autosave:
             self.ledger.notes.wait_for_counts()
-            self._wait_for_planner()
+            self._wait_for_threads(_SAVING_PATIENCE)
             self._autosave.write_last(self._state)
         self.ledger.close()
         self._transfers.mover.free_staging()

@@ -13,7 +13,7 @@ from torch.distributed import tensor as dtensor
 
 from moe_placement.placement import Placement
 from moe_placement.runtime.comm.world import World
-from moe_placement.runtime.device.host_memory import give_back_freed_memory
+from moe_placement.runtime.device.host_memory import give_back_file_pages, give_back_freed_memory
 from moe_placement.runtime.model.layers import MoeLayer
 from moe_placement.runtime.model.modules import get_tensor, set_tensor
 from moe_placement.runtime.model.storage import ExpertStorage
@@ -138,6 +138,7 @@ def spans_devices(layer: MoeLayer, world: World) -> bool:
 def _release(layer: MoeLayer, device: torch.device) -> dict[str, _Origin]:
     """Replace the layer's expert tensors with empty ones, which still tell a dtype and device."""
     origins = {}
+    give_back_file_pages(get_tensor(layer.module, path) for path in layer.paths())
     for path in layer.paths():
         tensor: Tensor = get_tensor(layer.module, path)
         home = device if tensor.is_meta else tensor.device
