@@ -86,7 +86,7 @@ def main() -> int:
     )
     parser.add_argument("model", nargs="?", default=GRANITE)
     parser.add_argument("--devices", type=int, default=8)
-    parser.add_argument("--minutes", type=float, default=5, help="to spend on the text, at most")
+    parser.add_argument("--minutes", type=float, default=4, help="to spend on the text, at most")
     parser.add_argument("--run-log", help="write the rebalanced run's log here")
     parser.add_argument("--picture", help="draw each pass's time into this PNG file")
     args = parser.parse_args()

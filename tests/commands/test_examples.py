@@ -17,6 +17,7 @@ def test_serve_under_torchrun(tmp_path):
     assert len((tmp_path / "log").read_text().splitlines()) == (12 * 2 + 4 * 16) / 4
 
 
+@pytest.mark.slow
 def test_serve_a_saved_model_on_simulated_devices(tmp_path):
     models.save_with_tokenizer(models.tiny(), tmp_path)
     output = python(EXAMPLES / "serve.py", "--model", tmp_path, "--batches", 2, "--devices", 3)
@@ -39,6 +40,7 @@ def test_custom_model():
     assert float(balanced) < float(unmoved)
 
 
+@pytest.mark.slow
 def test_the_one_line_is_enough_for_answers_of_unequal_length(tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, moe_placement as mp\n"

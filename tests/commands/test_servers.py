@@ -36,7 +36,8 @@ def untouched_answer(folder, prompt, tokens, with_prompt=False):
     [
         pytest.param(1, ["--devices", 4, "--continuous-batching"], marks=pytest.mark.slow),
         pytest.param(2, ["--own-experts"], marks=pytest.mark.slow),
-        (2, ["--continuous-batching"]),
+        pytest.param(2, ["--continuous-batching"], marks=pytest.mark.slow),
+        (1, ["--devices", 2]),
     ],
 )
 def test_transformers_serve(ranks, flags, folder, tmp_path):

@@ -33,7 +33,7 @@ def is_right(loads, expected):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(150), pytest.param(range(150, 2000), marks=pytest.mark.slow)], ids=len
+    "seeds", [range(50), pytest.param(range(50, 2000), marks=pytest.mark.slow)], ids=len
 )
 def test_right_counts_or_the_option_that_gives_them(seeds, tmp_path):
     problems = filter(None, (problem_with(record(seed, tmp_path)) for seed in seeds))

@@ -64,6 +64,22 @@ def test_the_gpus_of_one_process(dtype):
     serve_across_moves(dtype, 0, devices=["cuda:0", second], split="level")
 
 
+@torch.no_grad()
+def exact_outputs(rank, shared):
+    model, reference = top_8_pair(torch.bfloat16, "grouped_mm")
+    runtime = mp.attach(model, spare_slots=2, shared_batch=shared)
+    for _ in moves(runtime):
+        for length in (1, 1, 7, 700):
+            ids = models.prompts(0 if shared else rank, length=length).cuda()
+            assert torch.equal(model(ids).logits, reference(ids).logits)
+
+
+@gpus(2)
+@pytest.mark.parametrize("shared", [False, True])
+def test_outputs_are_exact_in_bfloat16(shared):
+    on_ranks(2, exact_outputs, shared, backend="nccl")
+
+
 @gpus(1)
 @pytest.mark.parametrize("shape", [(16, 4, 5), (256, 8, 33), (256, 32, 10), (256, 320, 1)])
 def test_the_triton_kernel_passes_its_own_check(shape, caplog):

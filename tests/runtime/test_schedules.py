@@ -12,15 +12,15 @@ def first_problem(seeds):
     return next((problem for seed in seeds for problem in schedule.problems_of(seed)), None)
 
 
-@pytest.mark.parametrize("first", range(0, 100, 50))
+@pytest.mark.parametrize("first", (0, 30))
 def test_every_call_returns_or_raises_as_promised(first):
-    assert first_problem(range(first, first + 50)) is None
+    assert first_problem(range(first, first + 30)) is None
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 10_000, 500))
 def test_so_it_does_in_many_more(first):
-    assert first_problem(range(100 + first, 600 + first)) is None
+    assert first_problem(range(60 + first, 560 + first)) is None
 
 
 def test_it_catches_a_shared_pass_that_meets_only_at_its_first_layer(monkeypatch):

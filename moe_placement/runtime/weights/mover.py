@@ -22,7 +22,7 @@ from moe_placement.runtime.weights.rank_experts import LocalExperts
 
 logger = logging.getLogger(__name__)
 
-_COMMIT_ATTEMPTS = 3
+_COMMIT_ATTEMPTS, _SIMULATED_ARRIVALS = 3, 2
 
 
 class Transfer(NamedTuple):
@@ -47,7 +47,10 @@ class Mover:
         self._verify, self._ranks_per_node = verify, ranks_per_node
         self.expert_bytes = [next(iter(layer.values())).storage.expert_bytes for layer in shards]
         self._room = max(self.expert_bytes)  # for one expert in staging
-        self._arrivals = min(max(1, staging_bytes // self._room), MOST_IN_FLIGHT)
+        # Large rounds spare votes, which simulated devices do not hold. To them more staging only
+        # brings fresh pages, whose first use takes longer than the copy.
+        most = _SIMULATED_ARRIVALS if world.kind == "simulated" else MOST_IN_FLIGHT
+        self._arrivals = min(max(1, staging_bytes // self._room), most)
         self._staging: dict[int, Tensor] = {}
         self._reserved = 0  # experts that every rank's staging has room for
 
