@@ -4,14 +4,13 @@
     python -m benchmarks.decode TRACE --layouts 8x9      # yours; best with each token's experts
 
 A layer takes as long as its busiest rank, for DeepSeek-V3's experts. We learn while serving and
-pay for our copies, at a twentieth of their price, since a played pass stands for twenty like it.
-The peers plan from the first half of the traffic and copy for free. The second half is scored.
+pay for our copies in full. The peers plan from the first half of the traffic and copy for free.
+The second half is scored.
 """
 
 from __future__ import annotations
 
 import argparse
-import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -23,18 +22,16 @@ from moe_placement.batches import Batches, parse_sizes
 from moe_placement.cost import seconds_of_batches
 from moe_placement.formats.trace_files.detection import read_numbered_trace
 from moe_placement.formats.trace_files.options import ReadOptions
-from moe_placement.planning.planner import LiveController
 from moe_placement.replay import replay_batches
 
 SIZES = ("4", "16", "64", "256", "32x15,4096", "8192")
 GENERATED = ((64, "8x9"), (64, "32x3"), (256, "8x33"), (256, "32x10"))  # experts, and a layout
 PEERS = ("in order", "EPLB", "METRO")
-LAYERS, TOP_K, PASSES_PLAYED_AS_ONE = 3, 8, 20
+LAYERS, TOP_K = 3, 8
 
 
 def prices(gpu: str, width: int) -> mp.CostModel:
-    cost = hardware.GPUS[gpu].cost(hardware.DEEPSEEK_V3, width)
-    return dataclasses.replace(cost, seconds_per_copy=cost.seconds_per_copy / PASSES_PLAYED_AS_ONE)
+    return hardware.GPUS[gpu].cost(hardware.DEEPSEEK_V3, width)
 
 
 def split_evenly(slots: np.ndarray, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -60,7 +57,7 @@ def over_peers(batches: Batches, ranks: int, width: int, gpu: str) -> list[float
     layers, experts = batches.loads.shape[1:]
     cost, half, rng = prices(gpu, width), len(batches) // 2, np.random.default_rng(0)
     start = mp.Placement.contiguous(layers, experts, ranks, ranks * width - experts)
-    run = replay_batches(batches, LiveController(start, cost))
+    run = replay_batches(batches, mp.Controller(start, cost))
     ours = (run.latency_seconds + run.copy_seconds)[half:].sum()
 
     windows = np.array(list(batches))

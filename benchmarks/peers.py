@@ -22,7 +22,6 @@ from tqdm import tqdm
 import moe_placement as mp
 from benchmarks import peer_policies, traffic
 from benchmarks.peer_policies import Peer, holdings
-from moe_placement.planning.planner import LiveController
 from moe_placement.replay import merge_steps
 
 PRICES = (0.01, 0.1, 1.0)  # of a copy, in units of a rank's mean load in one window
@@ -156,7 +155,7 @@ def compare_layer_times(args: argparse.Namespace) -> None:
         start = layout_of(layout, *loads.shape[1:])
         cost = mp.CostModel(1, price * loads.sum(2).mean() / start.num_ranks)
         ours, peer = (
-            LiveController(start, cost, load_first=True),
+            mp.Controller(start, cost, load_first=True),
             peer_policies.vllm(start.num_ranks),
         )
         slots, is_levelled = start.slots.copy(), start.slots_per_rank > 1
@@ -167,7 +166,7 @@ def compare_layer_times(args: argparse.Namespace) -> None:
             theirs = (time.perf_counter() - begin) / len(window)
             for layer, counts in enumerate(window):
                 begin = time.perf_counter()
-                placed = ours.place(layer, counts, slots[layer], 0, is_levelled)
+                placed = ours.place_layer(layer, counts, slots[layer], 0, is_levelled=is_levelled)
                 ratios[placed is not None].append((time.perf_counter() - begin) / theirs)
                 slots[layer] = slots[layer] if placed is None else placed
             ours.learn(window)

@@ -16,7 +16,6 @@ from moe_placement import hardware
 from moe_placement.batches import Batches
 from moe_placement.cost import move_seconds, seconds_of_batches
 from moe_placement.levelling import Leveller
-from moe_placement.planning.planner import LiveController
 from moe_placement.replay import replay_batches
 
 GPU, TOKENS_PER_GPU, TOP_K = hardware.GPUS[hardware.DEFAULT_GPU], 4096, 8
@@ -35,7 +34,7 @@ def over_never_moving(shares: np.ndarray, gpus: int, slots: int, tokens: int) ->
     batches = Batches([tokens], shares, None, TOP_K, 0)
     cost = GPU.cost(hardware.DEEPSEEK_V3, slots, hardware.NETWORK_BYTES)
     ours, fixed = (
-        replay_batches(batches, LiveController(start_for(shares, gpus, slots), cost, policy), split)
+        replay_batches(batches, mp.Controller(start_for(shares, gpus, slots), cost, policy), split)
         for policy, split in (("guarded", "auto"), ("fixed", "even"))
     )
     return float(ours.totals()["total_seconds"] / fixed.totals()["total_seconds"])
@@ -57,13 +56,15 @@ def share_of_balanced(
     loads: np.ndarray, start: mp.Placement, cost: mp.CostModel, policy: str, load_first: bool
 ) -> float:
     """Perfectly balanced expert time over that of serving `loads` levelled, copies included."""
-    controller = LiveController(start, cost, policy, load_first=load_first)
+    controller = mp.Controller(start, cost, policy, load_first=load_first)
     slots, seconds, is_levelled = start.slots.copy(), 0.0, start.slots_per_rank > 1
     for index, batch in enumerate(loads):
         before = slots.copy()
         if load_first:
             for layer, counts in enumerate(batch):
-                placed = controller.place(layer, counts, slots[layer], 0, is_levelled)
+                placed = controller.place_layer(
+                    layer, counts, slots[layer], 0, is_levelled=is_levelled
+                )
                 slots[layer] = slots[layer] if placed is None else placed
             controller.learn(batch)
         elif index:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from moe_placement._checks import checked_loads, whole_number
 from moe_placement.batch_mix import BatchMix
-from moe_placement.cost import CostModel
+from moe_placement.cost import CostModel, move_seconds
 from moe_placement.moves import limit_copies
 from moe_placement.placement import Placement, held_in, keep_slots, require_same_layout
 from moe_placement.policies import Policy, Window
@@ -41,7 +41,9 @@ class Controller:
         load_first: whether the loads given to `step` are yet to be served, as in the paper.
     """
 
-    _load_first = False  # for controllers that were pickled without it
+    # For controllers that were pickled without them.
+    _load_first = False
+    _ranks_per_node: int | None = None
 
     def __init__(
         self,
@@ -59,7 +61,7 @@ class Controller:
         if max_copies_per_step is not None:
             whole_number("max_copies_per_step", max_copies_per_step, 0)
         topology = Topology.of(placement, ranks_per_node, expert_groups)
-        self._placement = placement
+        self._placement, self._ranks_per_node = placement, ranks_per_node
         self.cost = cost
         self._max_copies, self._load_first = max_copies_per_step, bool(load_first)
         seed = whole_number("seed", seed, 0)
@@ -100,19 +102,21 @@ class Controller:
         counts = checked_loads(loads, (current.num_layers, current.num_experts))
         passes = whole_number("passes", passes, 1)
         if not (self._load_first and isinstance(self._policy, LayerPolicy)):
-            return self._plan(counts, passes)
+            return self.plan_after(counts, passes)
         slots, copies = current.slots.copy(), 0
         for layer, row in enumerate(counts):
-            placed = self._place_layer(layer, row, slots[layer], copies, passes=passes)
+            placed = self.place_layer(layer, row, slots[layer], copies, passes=passes)
             if placed is not None:
                 copies += int((~held_in(placed, slots[layer])).sum())
                 slots[layer] = placed
-        self._policy.learn(counts, self._cost)
+        self.learn(counts)
         if copies:
             self._placement = keep_slots(Placement(slots), current)
         return self._placement
 
-    def _place_layer(
+    # The next five serve the runtime, the engine plugins and replay. They are not public.
+
+    def place_layer(
         self,
         layer: int,
         loads: np.ndarray,
@@ -140,9 +144,14 @@ class Controller:
             placed = limit_copies(Placement([held]), Placement([placed]), budget).slots[0]
         return placed
 
-    def _plan(self, counts: np.ndarray, passes: int, mix: BatchMix | None = None) -> Placement:
-        current = self._placement
-        proposal = self._policy.plan(Window(counts, passes, current, self._cost, mix))
+    def learn(self, counts: np.ndarray) -> None:
+        """Take the counts [layers, experts] of all that `place_layer` was given in a pass."""
+        cast(LayerPolicy, self._policy).learn(counts, self._cost)
+
+    def plan_after(self, counts: np.ndarray, passes: int, mix: BatchMix | None = None) -> Placement:
+        """The placement for the next window, after one that has been served."""
+        current, loads = self._placement, np.asarray(counts, dtype=np.float64)
+        proposal = self._policy.plan(Window(loads, passes, current, self._cost, mix))
         if not isinstance(proposal, Placement):
             raise TypeError(f"a policy must return a Placement, got {type(proposal).__name__}")
         if proposal is not current:
@@ -151,6 +160,14 @@ class Controller:
                 proposal = limit_copies(current, proposal, self._max_copies)
             self._placement = keep_slots(proposal, current)
         return self._placement
+
+    def seconds_to_move(self, before: np.ndarray) -> float:
+        """The modelled stall for reaching `placement` from the slots `before`."""
+        return move_seconds(self._cost, before, self._placement.slots, self._ranks_per_node)
+
+    @property
+    def ranks_per_node(self) -> int | None:
+        return self._ranks_per_node
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """Everything that later decisions depend on, other than the constructor's arguments."""

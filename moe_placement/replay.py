@@ -13,9 +13,8 @@ from moe_placement.allocation.program import Program
 from moe_placement.batch_mix import BatchMix
 from moe_placement.batches import Batches
 from moe_placement.controller import Controller
-from moe_placement.cost import CostModel, move_seconds, paper_workload, seconds_of_batches
+from moe_placement.cost import CostModel, paper_workload, seconds_of_batches
 from moe_placement.placement import Placement
-from moe_placement.planning.planner import LiveController
 from moe_placement.policies import Window
 from moe_placement.policies.periodic import Periodic
 from moe_placement.splitting import SplitRule, Splitter, quotas_of
@@ -76,7 +75,7 @@ def replay(
         if load_first or index > 0:
             previous, placement = placement, controller.step(loads[index - (not load_first)])
             copies[index] = placement.copies_from(previous).sum()
-            copying[index] = move_seconds(cost, previous.slots, placement.slots)
+            copying[index] = controller.seconds_to_move(previous.slots)
         latency[index] = cost.rank_seconds(placement, window).max(1).sum()
         peak[index] = placement.rank_loads(window).max(1).sum()
         on_window()
@@ -92,7 +91,7 @@ def splits_of(batches: Batches, rule: SplitRule) -> np.ndarray:
 
 def replay_batches(
     batches: Batches,
-    controller: LiveController,
+    controller: Controller,
     split: str = "auto",
     on_window: Callable[[], object] = lambda: None,
 ) -> Replay:
@@ -105,12 +104,12 @@ def replay_batches(
         splitter = splitter.updated(placement.slots, rule.slowness())
         quotas = quotas_of([splitter] * len(loads), loads, splits, rule)
         latency, peak = seconds_of_batches(cost, quotas).max(2).sum(), quotas.sum(3).max(2).sum()
-        copying = move_seconds(cost, previous.slots, placement.slots)
+        copying = controller.seconds_to_move(previous.slots)
         copies = placement.copies_from(previous).sum()
         rows.append((latency, copying, copies, peak, loads.sum() / rule.ranks))
         if index + 1 < len(batches):
             previous, mix = placement, BatchMix.of(loads, splits, cost)
-            placement = controller.step(loads.sum(0), passes=len(loads), mix=mix)
+            placement = controller.plan_after(loads.sum(0), len(loads), mix)
         on_window()
     return Replay(*map(np.array, zip(*rows, strict=True)))
 

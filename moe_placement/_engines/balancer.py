@@ -239,7 +239,7 @@ class EngineBalancer:
         if self._writes and (settings.log or settings.trace or settings.trial):
             records = self._records_for(controller.placement, layout, facts)
             records.add(window, controller, current, cost_for)
-        controller.take(window)
+        window.show_to(controller)
 
     def _records_for(self, first: Placement, layout: Layout, facts: ModelFacts) -> EngineRecords:
         from moe_placement._engines.records import EngineRecords

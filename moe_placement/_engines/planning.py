@@ -7,8 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from moe_placement._engines.facts import Layout, Shape
-from moe_placement._engines.pricing import EngineWindow
-from moe_placement.batch_mix import BatchMix
 from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
@@ -19,23 +17,9 @@ _MODELS_OF_ONE_SHAPE = 4
 _STEPS_BEFORE_LOADING = 8
 
 
-class EngineController(Controller):
-    """It also learns from a window's single steps, where the engine gives them."""
-
-    ranks_per_node: int | None = None
-    _mix: BatchMix | None = None
-
-    def take(self, window: EngineWindow) -> None:
-        self._mix = window.mix(self.placement.slots, self.cost)
-        self.step(window.loads, passes=window.passes)
-
-    def _plan(self, counts: np.ndarray, passes: int, mix: BatchMix | None = None) -> Placement:
-        return super()._plan(counts, passes, self._mix)
-
-
 @dataclass(eq=False)
 class Model:
-    controller: EngineController
+    controller: Controller
     asked: np.ndarray  # the map that it last came with, [layers, slots]
     answered: np.ndarray
     has_moved: bool = False
@@ -102,16 +86,14 @@ def compile_planner() -> None:
     compile_splitting()
 
 
-def new_controller(start: Placement, layout: Layout, max_copies: int | None) -> EngineController:
+def new_controller(start: Placement, layout: Layout, max_copies: int | None) -> Controller:
     nodes = layout.nodes if layout.ranks % layout.nodes == 0 else 1
     groups, experts = layout.groups or 1, start.num_experts
     confine = groups % nodes == experts % groups == 0 and start.slots_per_rank <= experts // nodes
-    controller = EngineController(
+    return Controller(
         start,
         CostModel(1, 1),
         ranks_per_node=layout.ranks // nodes,
         expert_groups=groups if confine else None,
         max_copies_per_step=max_copies,
     )
-    controller.ranks_per_node = layout.ranks // nodes
-    return controller

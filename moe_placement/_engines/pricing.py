@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from moe_placement._checks import checked_loads
 from moe_placement._engines.steps import Steps
 from moe_placement.batch_mix import BatchMix
+from moe_placement.controller import Controller
 from moe_placement.cost import CostModel, seconds_of_batches, seconds_of_slots
 from moe_placement.splitting import Split, SplitRule, Splitter, quotas_of
 
@@ -45,6 +47,11 @@ class EngineWindow(NamedTuple):
         splitters = [Splitter.of(slots, rule.slowness())] * len(counts)
         quotas = quotas_of(splitters, counts, self._splits(self.steps, rule), rule)
         return self.steps.weight * seconds_of_batches(cost, quotas).max(2).sum(0)
+
+    def show_to(self, controller: Controller) -> None:
+        """Have it plan for the next window. This one was served on its placement."""
+        mix = self.mix(controller.placement.slots, controller.cost)
+        controller.plan_after(checked_loads(self.loads, self.loads.shape), self.passes, mix)
 
     def mix(self, slots: np.ndarray, cost: CostModel) -> BatchMix | None:
         if self.steps is None:

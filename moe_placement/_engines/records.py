@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from moe_placement._engines.facts import ModelFacts
-from moe_placement._engines.planning import EngineController
 from moe_placement._engines.pricing import EngineWindow
 from moe_placement._engines.trial import Alternatives
-from moe_placement.cost import CostModel, Links, move_seconds
+from moe_placement.controller import Controller
+from moe_placement.cost import CostModel, Links
 from moe_placement.formats.run_log import EngineFigures, RunInfo
 from moe_placement.placement import Placement, held_in
 from moe_placement.records.load_window import LoadWindow
@@ -51,7 +51,7 @@ class EngineRecords:
     def add(
         self,
         served: EngineWindow,
-        controller: EngineController,
+        controller: Controller,
         engine_map: np.ndarray,
         cost_for: Callable[[int], CostModel],
     ) -> None:
@@ -65,7 +65,7 @@ class EngineRecords:
         window.cost = cost = controller.cost
         copies = held.copies_from(window.placement)
         copied_bytes = int(copies.sum()) * self._facts.expert_bytes
-        seconds = move_seconds(cost, window.placement.slots, held.slots, node)
+        seconds = controller.seconds_to_move(window.placement.slots)
         window.add_move(held, copies, copied_bytes, seconds, seconds, False)
         window.add_pass("modelled", served.passes)
         window.add_counts(counts, counts, held)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from moe_placement._engines.facts import Layout
 from moe_placement._engines.planning import new_controller
 from moe_placement._engines.pricing import EngineWindow
-from moe_placement.cost import CostModel, move_seconds
+from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
 
 
@@ -21,8 +21,8 @@ class _Alternative:
         """For serving `window`, and for the copies before it. Then it plans for the next."""
         controller, held = self._controller, self._controller.placement
         controller.cost = cost = cost_for(held.slots_per_rank)
-        copying = move_seconds(cost, self._before.slots, held.slots, controller.ranks_per_node)
-        controller.take(window)
+        copying = controller.seconds_to_move(self._before.slots)
+        window.show_to(controller)
         self._before = held
         return copying + float(window.seconds(held.slots, cost).sum())
 

@@ -33,17 +33,17 @@ def compare(inputs: Inputs, planned: Placement, priced: Prices) -> dict[str, Any
         for name, placement in placements.items()
     }
     rows: dict[str, Any] = {}
+    ranks_per_node = start.num_ranks // inputs.topology.nodes
     for name, placement in placements.items():
         peak, copies = summed_peak(placement, loads), int(placement.copies_from(start).sum())
+        copying = move_seconds(cost, start.slots, placement.slots, ranks_per_node)
         saved = seconds["now"] - seconds[name]
         rows[name] = {
             "peak": peak,
             "imbalance": peak * start.num_ranks / float(loads.sum()),
             "copies": copies,
             "latency_seconds": seconds[name],
-            "payback_tokens": played * move_seconds(cost, start.slots, placement.slots) / saved
-            if saved > 0
-            else None,
+            "payback_tokens": played * copying / saved if saved > 0 else None,
         }
     return {"placements": rows, "recorded_tokens": tokens, "top_k": top_k}
 

@@ -76,6 +76,9 @@ def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
     is_a_links = bool(size) and (args.seconds_per_copy is None or args.gpu is not None)
     speeds = _speeds(args.speeds, inputs.start.num_ranks)
     cost = CostModel(per_token, per_copy, parallel_copies=is_a_links, rank_speeds=speeds)
+    if inputs.topology.nodes > 1 and args.seconds_per_copy is None:
+        far = per_copy * _network_over_link(size, link)
+        cost = dataclasses.replace(cost, seconds_per_cross_node_copy=far)
     read, read_source = usual.seconds_per_replica, None
     if inputs.batches is not None:
         read_source = f"{of_bytes}, {on_gpu}"
@@ -100,6 +103,9 @@ def describe(result: dict[str, Any]) -> list[str]:
         lines.append(f"A rank takes {call:.3g} s, plus the longer of its reading and its tokens")
     in_tokens = f"{per_copy / per_token:,.1f}".removesuffix(".0")
     lines.append(f"A copy costs {per_copy:.3g} s, or {in_tokens} tokens ({sources['copy']})")
+    if far := result["seconds_per_cross_node_copy"]:
+        network = f"{hardware.NETWORK_BYTES / 1e9:g} GB/s"
+        lines.append(f"A copy between nodes costs {far:.3g} s (over an assumed {network})")
     return lines + ["A move takes as long as its busiest rank's copies"] * result["parallel_copies"]
 
 
@@ -123,6 +129,13 @@ def _expert_size(
         return None, "", ""
     assumed = "experts assumed to be DeepSeek-V3's"
     return hardware.DEEPSEEK_V3, f"{assumed},", f"{assumed}, of 44 MB"
+
+
+def _network_over_link(size: hardware.ExpertSize | None, link: float) -> float:
+    """How many times as long a copy takes between nodes as inside one."""
+    expert_bytes = (size or hardware.DEEPSEEK_V3).bytes
+    far, near = (hardware.seconds_per_copy(expert_bytes, x) for x in (hardware.NETWORK_BYTES, link))
+    return max(far / near, 1.0)
 
 
 def _sixteen_bit() -> hardware.ExpertSize:

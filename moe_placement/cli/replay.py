@@ -12,7 +12,6 @@ from moe_placement.cli import inputs, options, payback, plan, prices, spare_slot
 from moe_placement.cli.inputs import Inputs
 from moe_placement.cli.prices import Prices
 from moe_placement.controller import POLICY_NAMES, Controller
-from moe_placement.planning.planner import LiveController
 from moe_placement.replay import (
     OnATimer,
     Replay,
@@ -66,16 +65,15 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     def play(name: str, interval: int = 0, on: Inputs = given, at: Prices = priced) -> Replay:
         policy = OnATimer(interval) if interval else name
-        nodes = {"ranks_per_node": args.ranks_per_node, "expert_groups": args.expert_groups}
-        limits = nodes if name == "guarded" else {}  # the others know nothing of nodes
-        arguments = on.start, at.cost, policy, args.seed
+        groups = args.expert_groups if name == "guarded" else None  # the others know of none
+        nodes = {"ranks_per_node": args.ranks_per_node, "expert_groups": groups}
+        controller = Controller(
+            on.start, at.cost, policy, args.seed, load_first=args.load_first, **nodes
+        )
         with options.progress(windows, name, "window") as bar:
             if on.batches:
                 split = "even" if name == "periodic" else "auto"
-                return replay_batches(
-                    on.batches, LiveController(*arguments, **limits), split, bar.update
-                )
-            controller = Controller(*arguments, load_first=args.load_first, **limits)
+                return replay_batches(on.batches, controller, split, bar.update)
             return replay(loads, controller, load_first=args.load_first, on_window=bar.update)
 
     result: dict[str, Any] = options.layout_of(start) | priced.as_json() | {"notes": given.notes}

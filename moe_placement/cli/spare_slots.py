@@ -9,8 +9,8 @@ from typing import Any
 from moe_placement.cli import prices
 from moe_placement.cli.inputs import Inputs
 from moe_placement.cli.prices import Prices
+from moe_placement.controller import Controller
 from moe_placement.placement import Placement
-from moe_placement.planning.planner import LiveController
 from moe_placement.replay import Replay, replay, replay_batches
 
 Totals = dict[str, float]
@@ -21,7 +21,7 @@ def is_wanted(given: Inputs) -> bool:
 
 
 def held_fixed(given: Inputs, priced: Prices, placement: Placement, split: str = "auto") -> Replay:
-    controller = LiveController(placement, priced.cost, "fixed")
+    controller = Controller(placement, priced.cost, "fixed")
     if given.batches is None:
         return replay(given.loads, controller)
     return replay_batches(given.batches, controller, split)

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.placements import read_placement
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.placement import Placement, require_same_layout
-from moe_placement.planning.planner import LiveController, Planner
+from moe_placement.planning.planner import Planner
 from moe_placement.planning.settings import Settings
 from moe_placement.planning.traffic import Traffic
 from moe_placement.policies.best_fixed import best_fixed_layer
@@ -61,7 +62,7 @@ def plan_start(
         topology = Topology.of(placement, settings.ranks_per_node, settings.expert_groups)
         placement = topology.confine(placement)
 
-    controller = LiveController(
+    controller = Controller(
         placement,
         settings.cost or CostModel(1, 1),  # the measured prices come before the first step
         settings.policy,

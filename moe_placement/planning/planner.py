@@ -6,39 +6,21 @@ import logging
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from moe_placement._threads import JobQueue
-from moe_placement.batch_mix import BatchMix
 from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
 from moe_placement.planning.traffic import Traffic
-from moe_placement.policies.base import LayerPolicy
 
 logger = logging.getLogger(__name__)
 
 # Traffic is summed up when a plan needs it, off the serving thread, unless this many parts pile up.
 _MOST_PARTS = 4
 LazyTraffic = Callable[[], Traffic]
-
-
-class LiveController(Controller):
-    """With `load_first`, large batches are placed a layer at a time, and the rest planned after."""
-
-    def place(
-        self, layer: int, counts: np.ndarray, slots: np.ndarray, copies: int, is_levelled: bool
-    ) -> np.ndarray | None:
-        return self._place_layer(layer, counts, slots, copies, is_levelled=is_levelled)
-
-    def learn(self, counts: np.ndarray) -> None:
-        cast(LayerPolicy, self._policy).learn(counts, self.cost)
-
-    def step(self, loads: ArrayLike, *, passes: int = 1, mix: BatchMix | None = None) -> Placement:
-        return self._plan(np.asarray(loads, dtype=np.float64), passes, mix)
 
 
 @dataclass(eq=False)
@@ -72,7 +54,7 @@ class Planner:
         has_placed: whether `place` has been called in the pass under way.
     """
 
-    def __init__(self, controller: LiveController, backlog: Traffic) -> None:
+    def __init__(self, controller: Controller, backlog: Traffic) -> None:
         self._controller, self._shape = controller, backlog.loads.shape
         self._backlog: list[LazyTraffic] = [lambda: backlog]
         # Counts that were placed in the pass under way, and in earlier ones since `add`.
@@ -99,7 +81,7 @@ class Planner:
             seen = self._total(plan.traffic)
             if seen.passes or seen.loads.any():  # else every pass was placed as it ran
                 passes = max(1, seen.passes)
-                plan.placement = self._controller.step(seen.loads, passes=passes, mix=seen.mix)
+                plan.placement = self._controller.plan_after(seen.loads, passes, seen.mix)
 
         self._queue(step, plan)
 
@@ -114,7 +96,7 @@ class Planner:
     ) -> np.ndarray | None:
         """The slots to serve `counts` [experts] on, or None. The worker must be idle."""
         self._controller.cost, loads = cost, counts.astype(np.float64)
-        placed = self._controller.place(layer, loads, slots, copies, is_levelled)
+        placed = self._controller.place_layer(layer, loads, slots, copies, is_levelled=is_levelled)
         self._placed_now[layer] += loads
         self.has_placed = self.has_placed or bool(loads.any())
         return placed

@@ -72,6 +72,12 @@ class Activity(ArrayState):
         total = tokens + reading.sum(1)
         return Shares(total / ranks, tokens / total, reading / total[:, None])
 
+    def seconds_by_expert(self, layer: int, tokens: np.ndarray, cost: CostModel) -> np.ndarray:
+        """What each adds to its ranks in a usual window, in which it gets `tokens` [experts]."""
+        hidden = cost.overlap * self.unsplit_share[layer]
+        reads = self.passes[layer] / np.maximum(self.evidence[layer], _TINY) @ self.active[layer]
+        return cost.seconds_per_token * (1 - hidden) * tokens + cost.seconds_per_replica * reads
+
     def is_levelled(self, layer: int) -> bool:
         """Whether most of the tokens that are split over replicas are levelled."""
         return bool(2 * self.levelled_share[layer] > max(1 - self.unsplit_share[layer], _TINY))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from moe_placement.allocation.greedy import advance_layers
+from moe_placement.allocation.greedy import advance_layers, latency
 from moe_placement.allocation.rounding import threshold_floors
 from moe_placement.placement import Placement
 from moe_placement.policies.state import ArrayState
@@ -26,3 +26,18 @@ class Floors(ArrayState):
         advance_layers(workload, self.x[layers], self._spare_slots)
         floors = threshold_floors(self.x[layers], self.thresholds[layers])
         return np.minimum(1 + floors, self._ranks)
+
+    def advance_lazily(
+        self, workload: np.ndarray, counts: np.ndarray, first: int = 0
+    ) -> np.ndarray:
+        """`advance`, for layers whose replica `counts` may lie below the floors while that is safe.
+
+        The floors promise a limit on any replica's load. They bind only in a layer where a replica
+        exceeds that limit, and overloads a rank by itself. Other layers must only stay within it.
+        """
+        floors = self.advance(workload, first)
+        promise = latency(workload, floors - 1)
+        harmless = np.maximum(promise, workload.sum(1) / self._ranks)[:, None]
+        needed = np.divide(workload, harmless, out=np.ones_like(workload), where=workload > 0)
+        least = np.clip(np.ceil(needed), 1, floors).astype(np.int64)
+        return np.where((counts < least).any(1, keepdims=True), floors, least)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,6 +54,15 @@ class Step:
     repacks_left: int
 
 
+class _Expected(NamedTuple):
+    """What the next windows will bring, and what a copy is worth against that."""
+
+    outlook: Outlook
+    shares: Shares
+    stalling: float  # the share of its price by which a further copy lengthens a move
+    least_saving: np.ndarray  # [layers]: of a rank's load in a window, that repays a copy
+
+
 class Guarded(ArrayState):
     """docs/algorithm.md explains the design and proves what it keeps of the paper's guarantee."""
 
@@ -80,41 +89,56 @@ class Guarded(ArrayState):
         _compile_kernels()
 
     def plan(self, window: Window) -> Placement:
-        current, cost, held = window.placement, window.cost, window.placement.slots
         mix = window.mix or BatchMix.empty(*window.loads.shape)
-        ranks, speeds = current.num_ranks, cost.speeds(current.num_ranks)
+        floors = self._observe(window, mix)
+        expected = self._expect(window)
+        slots, searched = self._search_layers(window, mix, floors, expected)
+        return self._account(window, slots, searched, expected)
+
+    def _observe(self, window: Window, mix: BatchMix) -> np.ndarray:
+        """Learn from a served window, and earn credit. Returns the least replica counts."""
+        current, cost = window.placement, window.cost
         # A replica takes no time off a batch that uses only one, so such batches raise no floor.
-        divisible = np.maximum(window.loads - mix.unsplit_loads, 0)
-        floors = self._advance_floors(paper_workload(divisible, cost), current.slots_per_rank)
-        self.credit += (
-            cost.seconds_per_replica * mix.active.sum((1, 2)) / ranks / cost.seconds_per_copy
-        )
+        workload = paper_workload(np.maximum(window.loads - mix.unsplit_loads, 0), cost)
+        floors = self._advance_floors(workload, current.replica_counts(), current.slots_per_rank)
+        reading = cost.seconds_per_replica * mix.active.sum((1, 2)) / current.num_ranks
+        self.credit += reading / cost.seconds_per_copy
         self.forecast.observe(window.loads)
         self.activity.observe(mix, window.loads, self.forecast.windows, self.forecast.uptake())
-        shares = self.activity.shares(self.forecast.volume, ranks, cost)
-        stalling = self._stalling_share(cost)
+        return floors
+
+    def _expect(self, window: Window) -> _Expected:
+        ranks, cost, volume = window.placement.num_ranks, window.cost, self.forecast.volume
+        shares, stalling = self.activity.shares(volume, ranks, cost), self._stalling_share(cost)
         price = stalling * cost.seconds_per_copy / shares.seconds  # in a rank's time for a window
-        outlook = self.forecast.outlook(ranks, price * self.forecast.volume / ranks)
-        outlook = self._while_speeds_last(outlook, cost)
+        outlook = self.forecast.outlook(ranks, price * volume / ranks)
         # In decode a copy takes many windows to repay, so it may look only as far ahead as back.
         seen = self.forecast.windows / np.maximum(self.activity.unsplit_share, 1e-9)
-        outlook = outlook._replace(horizon=np.minimum(outlook.horizon, np.maximum(seen, 1)))
-        self.speed_change.observe(speeds)
-        means, active = outlook.moments[:, MEAN], window.loads.any(1)
+        horizon = np.minimum(self._while_speeds_last(outlook, cost).horizon, np.maximum(seen, 1))
+        return _Expected(outlook._replace(horizon=horizon), shares, stalling, price / horizon)
 
-        slots, short = held.copy(), (current.replica_counts() < floors).any(1)
-        for layer in np.flatnonzero(active & (short | bool(self._topology.groups))).tolist():
+    def _search_layers(
+        self, window: Window, mix: BatchMix, floors: np.ndarray, expected: _Expected
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The next slots, and the layers that were due for a search."""
+        current, cost, held = window.placement, window.cost, window.placement.slots
+        (outlook, shares, stalling, least_saving), active = expected, window.loads.any(1)
+        means, speeds = outlook.moments[:, MEAN], cost.speeds(current.num_ranks)
+
+        slots, is_short = held.copy(), (current.replica_counts() < floors).any(1)
+        for layer in np.flatnonzero(active & (is_short | bool(self._topology.groups))).tolist():
             slots[layer] = self._meet_floors(held[layer], floors[layer], means[layer])
         forced = (~held_in(slots, held)).sum((1, 2))
-        rank_loads = current.rank_loads(means) / speeds
-        hurdle = price / outlook.horizon
-        self._count_rest(slice(None), rank_loads, outlook.moments, hurdle, forced > 0)
 
-        due = np.flatnonzero(active & (self.rest == 0))
-        budget = self._max_copies - int(forced.sum())
+        rank_loads = current.rank_loads(means) / speeds
+        self._count_rest(slice(None), rank_loads, outlook.moments, least_saving, forced > 0)
+        self.stuck_peak[active] = 1 + _FADING * (self.stuck_peak[active] - 1)
+        due, budget = (
+            np.flatnonzero(active & (self.rest == 0)),
+            self._max_copies - int(forced.sum()),
+        )
         step = Step(repacks_left=max(_LEAST_REPACKS, len(slots) // _REPACKING_STEPS))
         split_passes = np.maximum(window.passes - mix.unsplit_passes, 1)
-        self.stuck_peak[active] = 1 + _FADING * (self.stuck_peak[active] - 1)
         # Under a cap on copies, the worst balanced layers choose first.
         for place, layer in enumerate(due[np.argsort(-rank_loads[due].max(1), kind="stable")]):
             if budget <= 0:
@@ -125,15 +149,24 @@ class Guarded(ArrayState):
             problem = Problem(terms, floors[layer], prices, speeds)
             share = fair_share(budget, len(due) - place)
             budget -= self._spend(slots[layer], layer, problem, int(forced[layer]), share, step)
-        for layer in np.flatnonzero(active).tolist() if self._topology.groups else ():
-            split = outlook.unit[layer] * (1 - self.activity.unsplit_share[layer])
-            loads = means[layer] * split * outlook.horizon[layer]
-            budget -= self._exchange_groups(slots[layer], layer, loads, cost, budget)
 
-        planned = current if np.array_equal(slots, held) else Placement(slots)
-        self.settled_loads[due] = planned.rank_loads(means)[due] / speeds
+        for layer in np.flatnonzero(active).tolist() if self._topology.groups else ():
+            each = self.activity.seconds_by_expert(layer, means[layer] * outlook.unit[layer], cost)
+            each *= outlook.horizon[layer]
+            budget -= self._exchange_groups(slots[layer], layer, each, cost, budget)
+        return slots, due
+
+    def _account(
+        self, window: Window, slots: np.ndarray, searched: np.ndarray, expected: _Expected
+    ) -> Placement:
+        """Remember what this step has settled on, and what its move will take."""
+        current, cost = window.placement, window.cost
+        planned = current if np.array_equal(slots, current.slots) else Placement(slots)
+        speeds, means = cost.speeds(current.num_ranks), expected.outlook.moments[:, MEAN]
+        self.settled_loads[searched] = planned.rank_loads(means)[searched] / speeds
+        self.speed_change.observe(speeds)
         if cost.parallel_copies and planned is not current:
-            self._note_move(held, slots, cost)
+            self._note_move(current.slots, slots, cost)
         return planned
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
@@ -164,9 +197,12 @@ class Guarded(ArrayState):
         self.stalls *= 1 - 1 / _RECENT_MOVES
         self.stalls += stall, (~held_in(after, before)).sum()
 
-    def _advance_floors(self, workload: np.ndarray, width: int, first: int = 0) -> np.ndarray:
-        """`Floors.advance`, which also earns credit."""
-        floors, layers = self.floors.advance(workload, first), slice(first, first + len(workload))
+    def _advance_floors(
+        self, workload: np.ndarray, counts: np.ndarray, width: int, first: int = 0
+    ) -> np.ndarray:
+        """`Floors.advance_lazily`, which also earns credit."""
+        floors = self.floors.advance_lazily(workload, counts, first)
+        layers = slice(first, first + len(workload))
         # A copy costs 2 in the paper's units, and a rank's time is at most `width` times f(x).
         self.credit[layers] += width * latency(workload, self.floors.x[layers]) / 2
         return floors
@@ -289,19 +325,19 @@ class Guarded(ArrayState):
             self.rest[layer] = 0  # it must wait for its turn
 
     def _exchange_groups(
-        self, slots: np.ndarray, layer: int, tokens: np.ndarray, cost: CostModel, budget: int
+        self, slots: np.ndarray, layer: int, seconds: np.ndarray, cost: CostModel, budget: int
     ) -> int:
-        """Let two groups change nodes if that pays on `tokens` [experts]. Returns the copies.
+        """Let two groups change nodes if that pays. Returns the copies.
 
-        No move inside a node can level the nodes.
+        No move inside a node can level the nodes. `seconds` [experts] are over the horizon.
         """
         topology = self._topology
-        first, second, fall = topology.best_exchange(topology.homes(slots), tokens)
+        first, second, fall = topology.best_exchange(topology.homes(slots), seconds)
         if fall == 0:
             return 0
-        exchanged = topology.exchange(slots, first, second, tokens)
+        exchanged = topology.exchange(slots, first, second, seconds)
         copies = int((exchanged != slots).sum())
-        pays = fall * cost.seconds_per_token > copies * _cross_node_seconds(cost)
+        pays = fall > copies * _cross_node_seconds(cost)
         if not pays or copies > min(budget, self.credit[layer]):
             return 0
         slots[:], self.rest[layer] = exchanged, 0

@@ -40,7 +40,8 @@ class GuardedLoadFirst(Guarded):
     def place(self, batch: Batch) -> np.ndarray:
         layer, cost, held = batch.layer, batch.cost, batch.slots
         workload = paper_workload(batch.loads[None], cost)
-        floors = self._advance_floors(workload, held.shape[1], layer)[0]
+        counts = np.bincount(held.ravel())[None]
+        floors = self._advance_floors(workload, counts, held.shape[1], layer)[0]
         slots = self._meet_floors(held, floors, batch.loads)
         forced = 0 if slots is held else int((~held_in(slots, held)).sum())
 
@@ -69,7 +70,7 @@ class GuardedLoadFirst(Guarded):
         )
         if self._topology.groups:
             tokens = batch.loads + mean * unit / problem.terms[1].weight
-            self._exchange_groups(slots, layer, tokens, cost, budget)
+            self._exchange_groups(slots, layer, tokens * cost.seconds_per_token, cost, budget)
         self.settled_loads[layer] = even_rank_loads(slots, mean) / speeds
         return slots
 

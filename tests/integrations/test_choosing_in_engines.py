@@ -210,3 +210,21 @@ def test_where_it_cannot_choose_that_is_said_once(monkeypatch, caplog):
 
     monkeypatch.setenv("MOE_PLACEMENT_TRIAL", "1")
     assert not EngineBalancer("test").settings.chooses
+
+
+def test_vllms_async_commit_gives_the_chooser_the_layers_new_map():
+    engine, new = Engine("vLLM"), drawn_map(5)
+    state = engine.model_state
+    state.physical_to_logical_map = torch.from_numpy(engine.held.copy())
+    state.expert_load_window = torch.zeros(1, 2, RANKS * WIDTH, dtype=torch.int32)
+    _hooks._commit_layer(lambda *_: None, state, torch.from_numpy(new[1]), 1)
+    slots = engine.chooser.choose(1, drawn_ids(4, 0), None, 1).slots
+    assert new[1, slots].tolist() == list(range(EXPERTS))
+
+
+@pytest.mark.parametrize("senders", [1, 3])
+def test_an_expert_is_hot_from_as_many_tokens_as_take_the_time_of_a_read(senders):
+    chooser = ReplicaChooser(drawn_map(0), RANKS, PRICES, torch.device("cpu"))
+    counts = torch.tensor([30 // senders - 1, 30 // senders, 500])
+    ids = torch.arange(3).repeat_interleave(counts)[:, None]
+    assert chooser.choose(0, ids, None, senders).is_hot[:3].tolist() == [False, True, True]

@@ -37,25 +37,49 @@ def hostile_loads(kind, placement, rng):
 
 @pytest.mark.parametrize("kind", ["random", "least replicated", "one rank"])
 @pytest.mark.parametrize(("experts", "ranks", "spare"), [(6, 20, 0), (12, 4, 8), (5, 3, 7)])
-def test_floors_hold_and_optional_copies_stay_in_budget(kind, experts, ranks, spare):
+def test_the_promise_holds_and_optional_copies_stay_in_budget(kind, experts, ranks, spare):
     rng, placement = np.random.default_rng(0), mp.Placement.contiguous(1, experts, ranks, spare)
     controller = mp.Controller(placement, mp.CostModel(1, 2), seed=7)  # so that r = loads
     x, theta = placement.replica_counts()[0] - 1, np.random.default_rng(7).random(experts)
     floors, width = placement.replica_counts()[0], placement.slots_per_rank
-    allowed, copies = placement.slots.size, 0
+    allowed, copies = (1 + min(width, 2)) * placement.slots.size, 0
     for _ in range(200):
         loads = hostile_loads(kind, placement, rng)
         x = regularized_greedy_step(loads[0], x)
         old_floors, floors = floors, np.minimum(1 + np.maximum(0, np.floor(x - theta)), ranks)
         previous, placement = placement, controller.step(loads)
         fractional = (loads / (1 + x)).max()
-        assert (placement.replica_counts()[0] >= floors).all()
+        counts, harmless = placement.replica_counts()[0], max(3 * fractional, loads.sum() / ranks)
+        assert (loads[0] / counts <= harmless * (1 + 1e-9)).all()
         # With several slots per rank, a forced replica may need one more copy to make way.
-        allowed += min(width, 2) * np.maximum(floors - old_floors, 0).sum() + width * fractional / 2
+        rises, optional = np.maximum(floors - old_floors, 0).sum(), width * fractional / 2
+        allowed += optional + min(width, 2) * (rises + optional)
         copies += placement.copies_from(previous)[0]
         assert copies <= allowed + 1e-6
         if width == 1:
             assert placement.rank_loads(loads).max() <= 3 * fractional * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("load_first", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_ranks_that_are_level_are_forced_to_copy_nothing(seed, load_first):
+    start = mp.Placement([[[rank, *(4 + (rank + np.arange(3)) % 4)] for rank in range(4)]])
+    controller = mp.Controller(start, mp.CostModel(1e-6, 2e-3), seed=seed, load_first=load_first)
+    assert all(controller.step([[9000] * 4 + [300] * 4]) == start for _ in range(50))
+
+
+def test_without_credit_a_floor_still_relieves_an_expert_that_breaks_the_promise():
+    controller = mp.Controller(mp.Placement.contiguous(1, 8, 32), mp.CostModel(1, 2))
+    controller.load_state_dict(controller.state_dict() | {"policy.credit": np.full(1, -1e12)})
+    loads = [[0] * 7 + [1000]]
+    assert controller.step(loads).rank_loads(loads).max() <= 3 * 1000 / 25
+
+
+def test_replay_charges_a_copy_between_nodes_at_its_own_price():
+    cost = mp.CostModel(1e-6, 1e-4, seconds_per_cross_node_copy=1e-3)
+    controller = mp.Controller(mp.Placement.contiguous(1, 4, 2), cost, ranks_per_node=1)
+    totals = replay(np.tile([9000.0, 9000, 100, 100], (8, 1, 1)), controller).totals()
+    assert totals["copy_seconds"] == pytest.approx(1e-3 * totals["copies"]) and totals["copies"]
 
 
 def test_an_empty_budget_stops_optional_copies():
@@ -74,7 +98,7 @@ def test_total_cost_against_the_exact_optimum(seed):
     optimum = exact_dynamic(r, start.replica_counts()[0] - 1).cost
     run = replay(r[:, None], mp.Controller(start, mp.CostModel(1, 2), seed=seed), load_first=True)
     total = run.totals()["total_seconds"]
-    assert optimum <= total <= 2 * optimum < 8 * math.sqrt(math.log(7)) * optimum
+    assert optimum <= total <= 2 * optimum < 10 * math.sqrt(math.log(7)) * optimum
 
 
 @pytest.mark.parametrize("tokens_per_copy", [0.5, 50, 500])

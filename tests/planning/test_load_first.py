@@ -9,7 +9,6 @@ from scipy.optimize import linprog
 
 import moe_placement as mp
 from moe_placement.allocation import regularized_greedy_step
-from moe_placement.planning.planner import LiveController
 from moe_placement.replay import replay
 
 START = mp.Placement.contiguous(3, 32, 8, 8)
@@ -100,13 +99,13 @@ def best_split_peak(slots, loads):
 
 
 def test_copies_chosen_for_a_levelled_split_cost_less_there_than_those_for_an_even_one():
-    totals, price = {}, 30
-    for is_levelled in (False, True):
+    totals, price = [0, 0], 30
+    for seed, is_levelled in itertools.product(range(4), (False, True)):
         start = mp.Placement.contiguous(1, 32, 8, 8)
-        controller = LiveController(start, mp.CostModel(1, price), load_first=True)
-        slots, totals[is_levelled] = start.slots[0], 0
+        controller = mp.Controller(start, mp.CostModel(1, price), seed=seed, load_first=True)
+        slots = start.slots[0]
         for window in bursts(layers=1).astype(float):
-            placed = controller.place(0, window[0], slots, 0, is_levelled)
+            placed = controller.place_layer(0, window[0], slots, 0, is_levelled=is_levelled)
             if placed is not None:
                 totals[is_levelled] += (
                     price * mp.Placement([placed]).copies_from(mp.Placement([slots]))[0]
@@ -119,19 +118,23 @@ def test_copies_chosen_for_a_levelled_split_cost_less_there_than_those_for_an_ev
 
 def live_step(controller, slots, loads):
     """As the runtime places one layer, and then learns."""
-    placed = controller.place(0, loads, slots, 0, is_levelled=False)
+    placed = controller.place_layer(0, loads, slots, 0)
     controller.learn(loads[None])
     return slots if placed is None else placed
+
+
+def debt(floors, placement):
+    return np.maximum(floors - placement.replica_counts()[0], 0).sum()
 
 
 @pytest.mark.parametrize("has_credit", [True, False])
 @pytest.mark.parametrize("seed", range(12))
 def test_the_steps_of_the_proof_hold_as_served_live(seed, has_credit):
-    """With a slot to a rank: the floors, three times the fractional latency, and the credit."""
+    """With a slot to a rank: three times the fractional latency, the debt, and the credit."""
     rng = np.random.default_rng(seed)
     experts = int(rng.integers(2, 24))
     placement = mp.Placement.contiguous(1, experts, experts + int(rng.integers(1, 40)))
-    controller = LiveController(placement, mp.CostModel(1, 2), seed=seed, load_first=True)
+    controller = mp.Controller(placement, mp.CostModel(1, 2), seed=seed, load_first=True)
     floors, thresholds = placement.replica_counts()[0], np.random.default_rng(seed).random(experts)
     x, credit = floors - 1.0, placement.slots.size * has_credit
     if not has_credit:  # as late in a run, which is when the credit can bind
@@ -150,8 +153,10 @@ def test_the_steps_of_the_proof_hold_as_served_live(seed, has_credit):
             mp.Placement([live_step(controller, placement.slots[0], loads)]),
         )
         fractional = (loads / (1 + x)).max()
-        credit += np.maximum(floors - earlier, 0).sum() + fractional / 2
-        credit -= placement.copies_from(before)[0]
-        assert (placement.replica_counts()[0] >= floors).all()
+        credit += fractional / 2
+        spent = credit - (credit := controller.state_dict()["policy.credit"][0])
+        forced = placement.copies_from(before)[0] - spent
+        rises = np.maximum(floors - earlier, 0).sum()
+        assert forced + debt(floors, placement) <= debt(earlier, before) + rises + spent + 1e-6
         assert placement.rank_loads(loads[None]).max() <= 3 * fractional * (1 + 1e-9)
         assert credit >= -1e-6

@@ -6,7 +6,6 @@ import pytest
 import moe_placement as mp
 from moe_placement.batch_mix import BatchMix
 from moe_placement.batches import Batches
-from moe_placement.planning.planner import LiveController
 from moe_placement.replay import replay_batches
 from moe_placement.splitting import Split
 
@@ -17,7 +16,7 @@ def late_seconds(sizes, shares, ranks, spare, policy="guarded", split="auto"):
     """Of the second half of a run, copies included."""
     start = mp.Placement.contiguous(1, len(shares), ranks, spare)
     batches = Batches(sizes, shares[None, None], None, 4, 0)
-    run = replay_batches(batches, LiveController(start, GPU, policy), split)
+    run = replay_batches(batches, mp.Controller(start, GPU, policy), split)
     return (run.latency_seconds + run.copy_seconds)[12:].sum()
 
 
@@ -48,14 +47,25 @@ def test_a_mix_counts_the_passes_that_woke_each_expert():
 def test_decode_spends_no_more_copies_than_its_credit():
     rng, start = np.random.default_rng(0), mp.Placement.contiguous(1, 32, 4, 4)
     cost = mp.CostModel(1e-9, 2e-3, seconds_per_replica=1e-5, overlap=1)
-    controller, copies, earned = LiveController(start, cost), 0, start.slots.size
+    controller, copies, earned = mp.Controller(start, cost), 0, start.slots.size
     for window in range(200):
         if window % 10 == 0:
             chances = rng.random(32) ** 3
         loads = (rng.random((64, 1, 32)) < chances).astype(int)
         mix, before = BatchMix.of(loads, np.full(64, Split.ONE_EACH), cost), controller.placement
-        copies += controller.step(loads.sum(0), passes=64, mix=mix).copies_from(before).sum()
+        copies += controller.plan_after(loads.sum(0), 64, mix).copies_from(before).sum()
         earned += loads.sum() * 1e-5 / 4 / 2e-3
         assert controller.state_dict()["policy.credit"][0] == pytest.approx(earned - copies)
         assert copies <= earned
     assert copies > 0
+
+
+def test_groups_change_nodes_in_decode():
+    rng, start = np.random.default_rng(0), mp.Placement.contiguous(1, 64, 8, 8)
+    cost = mp.CostModel(8e-8, 1e-5, seconds_per_replica=1.1e-5, overlap=1)
+    controller = mp.Controller(start, cost, ranks_per_node=4, expert_groups=8)
+    for _ in range(30):
+        loads = (rng.random((16, 1, 64)) < np.repeat([0.75, 0.15], 32)).astype(int)
+        mix = BatchMix.of(loads, np.full(16, Split.ONE_EACH), cost)
+        placement = controller.plan_after(loads.sum(0), 16, mix)
+    assert (np.unique(placement.slots[0, :4] // 8) < 4).sum() == 2  # of the four hot groups

@@ -101,3 +101,8 @@ def test_experts_leave_a_slow_rank_once_it_has_cost_what_the_copies_will(load_fi
 
 def test_speeds_that_are_given_from_the_start_are_acted_on_at_once():
     assert windows_until_a_move(0.05, False, is_slow_from_the_start=True) <= 2
+
+
+def test_a_rank_at_half_speed_takes_twice_the_seconds():
+    cost, placement = mp.CostModel(0.1, 1, rank_speeds=[1, 0.5]), mp.Placement([[[0], [1]]])
+    np.testing.assert_allclose(cost.rank_seconds(placement, [[30, 30]]), [[3, 6]])

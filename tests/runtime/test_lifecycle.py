@@ -250,3 +250,12 @@ def test_nodes_confine_groups_and_supply_their_own_copies():
     assert runtime.cost.seconds_per_cross_node_copy >= runtime.cost.seconds_per_copy
     busy = Counter({2: 5})
     assert _best_source([[0, 1], [2, 0]], 3, busy, ranks_per_node=2) == (2, 0)
+
+
+def test_staging_has_room_for_the_largest_layers_expert():
+    model, reference = models.routed_pair()
+    for each in (model, reference):
+        each.layers[0].weight.data = each.layers[0].weight.data.half()
+    runtime = mp.attach(model, devices=2, cost=models.COST)
+    runtime.apply(mp.Placement(runtime.placement.slots[:, ::-1]))
+    models.assert_same_rows(model, reference, models.batch(50))

@@ -11,14 +11,11 @@ import os
 import threading
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from moe_placement.runtime.comm.world import RankError, World
 from moe_placement.runtime.coordinator.roll_call import Answer, Intent, Verdict
 from moe_placement.runtime.device.timing import on_device
-
-if TYPE_CHECKING:
-    from moe_placement.runtime.coordinator.coordinator import Coordinator
 
 logger = logging.getLogger(__name__)
 
@@ -32,10 +29,25 @@ _PAUSE_PER_RANK = 0.001
 _STOP_SECONDS = 5.0
 
 
+class Speaker(Protocol):
+    """The coordinator, as the heartbeat needs it."""
+
+    timeout: float
+
+    @property
+    def why_finished(self) -> str | None: ...
+
+    def answer_for_script(self, lends: bool) -> Verdict | None: ...
+
+    def finish(self, reason: str) -> None: ...
+
+    def stop(self) -> None: ...
+
+
 class Heartbeat:
     """Decides only when to answer, and whether to offer to lend."""
 
-    def __init__(self, coordinator: Coordinator, world: World) -> None:
+    def __init__(self, coordinator: Speaker, world: World) -> None:
         self._coordinator, self._device, self._ranks = coordinator, world.device, world.size
         self._last_step = time.monotonic()
         self._has_been_offered = False  # whether any rank's heartbeat has ever offered to lend
