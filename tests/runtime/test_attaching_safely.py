@@ -117,6 +117,19 @@ def test_a_flat_block_is_served_and_counted_whatever_it_calls_top_k(top_k):
     torch.testing.assert_close(model(x), expected)
 
 
+class FlatBlockWithAMask(FlatBlock):
+    def forward(self, x, mask):
+        return super().forward(x) * mask
+
+
+@torch.no_grad()
+def test_a_flat_block_that_states_its_top_k_may_take_further_inputs():
+    model, x = FlatBlockWithAMask(3).eval(), torch.randn(2, 9, 16)
+    model.num_experts_per_tok, expected = 3, model(x, 2.0)
+    mp.attach(model, devices=2, cost=models.COST)
+    torch.testing.assert_close(model(x, 2.0), expected)
+
+
 class PassesOneColumn(nn.Module):
     """Its experts would take [tokens, top_k], but it gives them [tokens]."""
 

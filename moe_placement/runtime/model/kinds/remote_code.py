@@ -80,7 +80,9 @@ class RemoteCodeBlock(MoeLayer):
         return rows, ids, weights
 
     def _flat_top_k(self, original: Any, rows: Tensor) -> int:
-        """Blocks keep it under many names, so this looks at what the block's forward passes."""
+        """Under DeepSeek's name for it, or else as the block's forward passes it."""
+        if stated := vars(original).get("num_experts_per_tok"):  # that forward may need more inputs
+            return int(stated)
         spy, seen = twin(original, {}, rows.device), []
 
         def note(*args: Any, **kwargs: Any) -> Tensor:
