@@ -17,12 +17,12 @@ import numpy as np
 from tabulate import tabulate
 
 import moe_placement as mp
-from moe_placement import hardware
-from moe_placement.batches import Batches, parse_sizes
-from moe_placement.cost import seconds_of_batches
 from moe_placement.formats.trace_files.detection import read_numbered_trace
 from moe_placement.formats.trace_files.options import ReadOptions
-from moe_placement.replay import replay_batches
+from moe_placement.offline.batches import Batches, parse_sizes
+from moe_placement.offline.replay import replay
+from moe_placement.timing import hardware
+from moe_placement.timing.model import expert_seconds
 
 SIZES = ("4", "16", "64", "256", "32x15,4096", "8192")
 GENERATED = ((64, "8x9"), (64, "32x3"), (256, "8x33"), (256, "32x10"))  # experts, and a layout
@@ -36,28 +36,28 @@ def prices(gpu: str, width: int) -> mp.CostModel:
 
 def split_evenly(slots: np.ndarray, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """As the engines do: each token goes to any of its expert's replicas."""
-    quotas, held = np.zeros(slots.size, np.int64), slots.ravel()
+    slot_counts, held = np.zeros(slots.size, np.int64), slots.ravel()
     for expert in np.flatnonzero(counts):
         holders = rng.permutation(np.flatnonzero(held == expert))
-        quotas[holders] = (counts[expert] + np.arange(len(holders))) // len(holders)
-    return quotas.reshape(slots.shape)
+        slot_counts[holders] = (counts[expert] + np.arange(len(holders))) // len(holders)
+    return slot_counts.reshape(slots.shape)
 
 
 def split_greedily(slots: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """METRO (arXiv 2512.09277): in turn, each expert wakes its replica on the idlest rank."""
-    quotas = np.zeros_like(slots)
+    slot_counts = np.zeros_like(slots)
     for expert in np.flatnonzero(counts):
         ranks, places = np.nonzero(slots == expert)
-        idlest = np.count_nonzero(quotas[ranks], axis=1).argmin()
-        quotas[ranks[idlest], places[idlest]] = counts[expert]
-    return quotas
+        idlest = np.count_nonzero(slot_counts[ranks], axis=1).argmin()
+        slot_counts[ranks[idlest], places[idlest]] = counts[expert]
+    return slot_counts
 
 
 def over_peers(batches: Batches, ranks: int, width: int, gpu: str) -> list[float]:
     layers, experts = batches.loads.shape[1:]
     cost, half, rng = prices(gpu, width), len(batches) // 2, np.random.default_rng(0)
     start = mp.Placement.contiguous(layers, experts, ranks, ranks * width - experts)
-    run = replay_batches(batches, mp.Controller(start, cost))
+    run = replay(batches, mp.Controller(start, cost))
     ours = (run.latency_seconds + run.copy_seconds)[half:].sum()
 
     windows = np.array(list(batches))
@@ -72,7 +72,9 @@ def over_peers(batches: Batches, ranks: int, width: int, gpu: str) -> list[float
         (cost, np.array([split_evenly(*each, rng) for each in calls])),
         (cost, np.array([split_greedily(*each) for each in calls])),
     )
-    return [ours / seconds_of_batches(*each).max(1).sum() for each in theirs]
+    seconds = np.array([expert_seconds(*each).max(1).sum() for each in theirs])
+    seconds[-1] += len(calls) * cost.seconds_to_choose  # METRO chooses for every batch
+    return list(ours / seconds)
 
 
 def main() -> None:

@@ -17,10 +17,12 @@ from tabulate import tabulate
 
 import moe_placement as mp
 from benchmarks.decode import split_evenly
-from moe_placement import hardware
 from moe_placement._engines import EngineBalancer, Layout, ModelFacts, Steps
-from moe_placement._engines.pricing import EngineWindow
-from moe_placement.cost import move_seconds, seconds_of_batches
+from moe_placement._engines.planning import EngineWindow
+from moe_placement.planning.loop import Servings
+from moe_placement.routing.rule import SplitRule
+from moe_placement.timing import hardware
+from moe_placement.timing.model import expert_seconds
 
 RANKS, EXPERTS, REDUNDANT, TOP_K, LAYERS = 32, 256, 32, 8, 6
 INTERVAL, SAMPLED, WINDOWS = 1024, 64, 12
@@ -36,13 +38,14 @@ def plugin_seconds(windows: np.ndarray, redundant: int, senders: int, chooses: b
     balancer.describe(LAYERS, EXPERTS, FACTS)
     cost = FACTS.cost(balancer.settings, windows[0, 0], RANKS, layout.slots // RANKS)
     held, seconds = mp.Placement.contiguous(LAYERS, EXPERTS, RANKS, redundant).slots, []
+    rule, servings = SplitRule.of("auto", cost, held), Servings()
     for counts in windows:
         steps = Steps(counts, INTERVAL / SAMPLED, senders, chooses)
         loads = steps.weight * counts.sum(0)
-        serving = EngineWindow(loads, INTERVAL, steps, TOP_K, cost).seconds(held, cost).sum()
+        passes = EngineWindow(loads, INTERVAL, steps, TOP_K).passes(rule)
+        seconds.append(servings.serve(passes, held, rule).seconds)
         answer = balancer.rebalance(loads, held.reshape(LAYERS, -1), layout, steps)
-        before, held = held, answer.reshape(held.shape)
-        seconds.append(serving + move_seconds(cost, before, held))
+        held = answer.reshape(held.shape)
     return float(sum(seconds[WINDOWS // 2 :]))
 
 
@@ -51,8 +54,10 @@ def eplb_seconds(windows: np.ndarray, rng: np.random.Generator) -> float:
     cost = hardware.GPUS["h200"].cost(hardware.DEEPSEEK_V3, start.slots_per_rank)
     packed = mp.Controller(start, cost, "periodic").step(windows[: WINDOWS // 2].sum((0, 1))).slots
     steps = np.concatenate(list(windows[WINDOWS // 2 :]))
-    quotas = [split_evenly(*each, rng) for step in steps for each in zip(packed, step, strict=True)]
-    return float(seconds_of_batches(cost, np.array(quotas)).max(1).sum()) * INTERVAL / SAMPLED
+    slot_counts = [
+        split_evenly(*each, rng) for step in steps for each in zip(packed, step, strict=True)
+    ]
+    return float(expert_seconds(cost, np.array(slot_counts)).max(1).sum()) * INTERVAL / SAMPLED
 
 
 def main() -> None:

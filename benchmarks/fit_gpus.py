@@ -1,4 +1,4 @@
-"""Fit the figures of the named GPUs in moe_placement/hardware.py to NVIDIA's measurements.
+"""Fit the figures of the named GPUs in timing/hardware.py to NVIDIA's measurements.
 
     python -m benchmarks.fit_gpus FOLDER
 
@@ -18,8 +18,8 @@ import numpy as np
 from scipy.optimize import least_squares
 from tabulate import tabulate
 
-from moe_placement import hardware
-from moe_placement.cost import seconds_of_work
+from moe_placement.timing import hardware
+from moe_placement.timing.model import EXPERTS, TimeModel, work_of
 
 PREFIXES = {"h100": "h100_sxm", "h200": "h200_sxm", "gb200": "gb200"}
 # Prefill kernels have a floor of their own. A token's price comes from rows well above it.
@@ -53,8 +53,9 @@ def read_rows(folder: Path, gpu: str, phase: str) -> Rows:
 
 def errors(gpu: hardware.Gpu, rows: Rows) -> np.ndarray:
     costs = (gpu.cost(hardware.DEEPSEEK_V3, int(slots)) for slots in rows.slots)
-    each = zip(costs, rows.tokens, rows.active_slots, strict=True)
-    return np.array([seconds_of_work(*row, 1) for row in each]) / rows.seconds - 1
+    each = zip(costs, work_of(rows.tokens, rows.active_slots), strict=True)
+    seconds = [TimeModel(cost, 1).usual_seconds(work)[EXPERTS] for cost, work in each]
+    return np.array(seconds) / rows.seconds - 1
 
 
 def fit(name: str, decode: Rows, prefill: Rows) -> hardware.Gpu:

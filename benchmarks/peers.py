@@ -22,7 +22,7 @@ from tqdm import tqdm
 import moe_placement as mp
 from benchmarks import peer_policies, traffic
 from benchmarks.peer_policies import Peer, holdings
-from moe_placement.replay import merge_steps
+from moe_placement.offline.replay import merge_steps
 
 PRICES = (0.01, 0.1, 1.0)  # of a copy, in units of a rank's mean load in one window
 INTERVALS = (1, 3, 10, 30)

@@ -12,11 +12,14 @@ import numpy as np
 from tabulate import tabulate
 
 import moe_placement as mp
-from moe_placement import hardware
-from moe_placement.batches import Batches
-from moe_placement.cost import move_seconds, seconds_of_batches
-from moe_placement.levelling import Leveller
-from moe_placement.replay import replay_batches
+from moe_placement.offline.batches import Batches
+from moe_placement.offline.replay import replay
+from moe_placement.routing.passes import Passes
+from moe_placement.routing.routes import Routes
+from moe_placement.routing.rule import Split
+from moe_placement.timing import hardware
+from moe_placement.timing.copies import move_seconds
+from moe_placement.timing.model import expert_seconds
 
 GPU, TOKENS_PER_GPU, TOP_K = hardware.GPUS[hardware.DEFAULT_GPU], 4096, 8
 LAYOUTS = ((32, 9), (64, 5), (144, 2), (320, 1))  # GPUs and slots
@@ -34,7 +37,7 @@ def over_never_moving(shares: np.ndarray, gpus: int, slots: int, tokens: int) ->
     batches = Batches([tokens], shares, None, TOP_K, 0)
     cost = GPU.cost(hardware.DEEPSEEK_V3, slots, hardware.NETWORK_BYTES)
     ours, fixed = (
-        replay_batches(batches, mp.Controller(start_for(shares, gpus, slots), cost, policy), split)
+        replay(batches, mp.Controller(start_for(shares, gpus, slots), cost, policy), split)
         for policy, split in (("guarded", "auto"), ("fixed", "even"))
     )
     return float(ours.totals()["total_seconds"] / fixed.totals()["total_seconds"])
@@ -72,13 +75,12 @@ def share_of_balanced(
         moves = zip(before, slots, strict=True) if load_first else ()  # each layer stalls alone
         seconds += sum(move_seconds(cost, old[None], new[None]) for old, new in moves)
         seconds += 0 if load_first else move_seconds(cost, before, slots)
-        for held, counts in zip(slots, batch, strict=True):
-            quotas, _ = Leveller(held).level(np.append(counts, 0).astype(np.int64), cost, 0)
-            seconds += seconds_of_batches(cost, quotas[:-1].reshape(held.shape)).max()
+        rule, passes = controller.split_rule(), Passes.each(batch[None], np.array([Split.LEVELLED]))
+        seconds += passes.price(Routes.of(slots, rule), rule.model).seconds.sum()
     level = np.broadcast_to(
-        loads.sum(2)[..., None, None] / slots[0].size, (*loads.shape[:2], *held.shape)
+        loads.sum(2)[..., None, None] / slots[0].size, (*loads.shape[:2], *slots.shape[1:])
     )
-    return float(seconds_of_batches(cost, level).max(2).sum() / seconds)
+    return float(expert_seconds(cost, level).max(2).sum() / seconds)
 
 
 def by_batch(shares: np.ndarray, burstiness: float) -> str:

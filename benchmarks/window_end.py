@@ -25,8 +25,8 @@ from transformers import Qwen3MoeConfig
 from transformers.models.qwen3_moe.modeling_qwen3_moe import Qwen3MoeExperts
 
 import moe_placement as mp
-from moe_placement import hardware
 from moe_placement.runtime.rebalance.rebalancer import Rebalancer
+from moe_placement.timing import hardware
 
 LAYERS, EXPERTS, RANKS, TOKENS, TOP_K, INTERVAL, WINDOWS = 58, 256, 32, 32, 8, 16, 12
 

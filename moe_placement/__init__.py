@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
+from moe_placement.timing import hardware as hardware
 
 if TYPE_CHECKING:
     from moe_placement.controller import Controller

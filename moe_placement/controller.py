@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moe_placement._checks import checked_loads, whole_number
-from moe_placement.batch_mix import BatchMix
-from moe_placement.cost import CostModel, move_seconds
-from moe_placement.moves import limit_copies
+from moe_placement._support.checks import checked_loads, whole_number
+from moe_placement.cost import CostModel
+from moe_placement.formats.migrations import upgraded_policy
 from moe_placement.placement import Placement, held_in, keep_slots, require_same_layout
 from moe_placement.policies import Policy, Window
 from moe_placement.policies.base import Batch, LayerPolicy
 from moe_placement.policies.fixed import Fixed
 from moe_placement.policies.guarded import Guarded, fair_share
 from moe_placement.policies.load_first import GuardedLoadFirst
+from moe_placement.policies.moves import limit_copies
 from moe_placement.policies.paper import Paper
 from moe_placement.policies.periodic import Periodic
 from moe_placement.policies.topology import Topology
+from moe_placement.routing.batch_mix import BatchMix, Traffic
+from moe_placement.routing.rule import SplitRule
+from moe_placement.timing.model import TimeModel
 
 POLICY_NAMES = ("guarded", "paper", "periodic", "fixed")
 
@@ -41,10 +44,6 @@ class Controller:
         load_first: whether the loads given to `step` are yet to be served, as in the paper.
     """
 
-    # For controllers that were pickled without them.
-    _load_first = False
-    _ranks_per_node: int | None = None
-
     def __init__(
         self,
         placement: Placement,
@@ -61,7 +60,7 @@ class Controller:
         if max_copies_per_step is not None:
             whole_number("max_copies_per_step", max_copies_per_step, 0)
         topology = Topology.of(placement, ranks_per_node, expert_groups)
-        self._placement, self._ranks_per_node = placement, ranks_per_node
+        self._placement, self._nodes = placement, topology.nodes
         self.cost = cost
         self._max_copies, self._load_first = max_copies_per_step, bool(load_first)
         seed = whole_number("seed", seed, 0)
@@ -102,10 +101,11 @@ class Controller:
         counts = checked_loads(loads, (current.num_layers, current.num_experts))
         passes = whole_number("passes", passes, 1)
         if not (self._load_first and isinstance(self._policy, LayerPolicy)):
-            return self.plan_after(counts, passes)
+            mix = BatchMix.of_total(counts, passes, self._cost)
+            return self.close_window(Traffic(counts, passes, mix))
         slots, copies = current.slots.copy(), 0
         for layer, row in enumerate(counts):
-            placed = self.place_layer(layer, row, slots[layer], copies, passes=passes)
+            placed = self.place_layer(layer, row, slots[layer], copies)
             if placed is not None:
                 copies += int((~held_in(placed, slots[layer])).sum())
                 slots[layer] = placed
@@ -114,7 +114,7 @@ class Controller:
             self._placement = keep_slots(Placement(slots), current)
         return self._placement
 
-    # The next five serve the runtime, the engine plugins and replay. They are not public.
+    # The next four serve the runtime, the engine plugins and replay. They are not public.
 
     def place_layer(
         self,
@@ -123,7 +123,6 @@ class Controller:
         slots: np.ndarray,
         copies: int,
         *,
-        passes: int = 1,
         is_levelled: bool = False,
     ) -> np.ndarray | None:
         """The slots [ranks, slots] to serve `loads` [experts] on, or None to keep `slots`.
@@ -136,7 +135,7 @@ class Controller:
         budget = share if self._max_copies is None else max(0, self._max_copies - copies)
         if self._max_copies is not None:
             share = fair_share(budget, self._placement.num_layers - layer)
-        batch = Batch(layer, loads, held, self._cost, passes, share, is_levelled)
+        batch = Batch(layer, loads, held, self.split_rule().model, share, is_levelled)
         placed = cast(LayerPolicy, self._policy).place(batch)
         if placed is held or np.array_equal(np.sort(placed), held):
             return None
@@ -148,10 +147,14 @@ class Controller:
         """Take the counts [layers, experts] of all that `place_layer` was given in a pass."""
         cast(LayerPolicy, self._policy).learn(counts, self._cost)
 
-    def plan_after(self, counts: np.ndarray, passes: int, mix: BatchMix | None = None) -> Placement:
+    def close_window(self, traffic: Traffic) -> Placement:
         """The placement for the next window, after one that has been served."""
-        current, loads = self._placement, np.asarray(counts, dtype=np.float64)
-        proposal = self._policy.plan(Window(loads, passes, current, self._cost, mix))
+        current, loads = self._placement, np.asarray(traffic.loads, dtype=np.float64)
+        proposal = self._policy.plan(
+            Window(
+                loads, max(traffic.passes, 1), current, self._cost, traffic.mix, self.split_rule()
+            )
+        )
         if not isinstance(proposal, Placement):
             raise TypeError(f"a policy must return a Placement, got {type(proposal).__name__}")
         if proposal is not current:
@@ -161,13 +164,10 @@ class Controller:
             self._placement = keep_slots(proposal, current)
         return self._placement
 
-    def seconds_to_move(self, before: np.ndarray) -> float:
-        """The modelled stall for reaching `placement` from the slots `before`."""
-        return move_seconds(self._cost, before, self._placement.slots, self._ranks_per_node)
-
-    @property
-    def ranks_per_node(self) -> int | None:
-        return self._ranks_per_node
+    def split_rule(self, setting: str = "auto") -> SplitRule:
+        placement = self._placement
+        model = TimeModel(self._cost, placement.num_ranks, self._nodes)
+        return SplitRule(setting, model, placement.slots_per_rank, placement.num_experts)
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """Everything that later decisions depend on, other than the constructor's arguments."""
@@ -180,11 +180,23 @@ class Controller:
             raise ValueError("the controller's state needs an array 'slots'")
         placement = Placement(state["slots"])
         require_same_layout(placement, self._placement)
-        if hasattr(self._policy, "load_state_dict"):
-            self._policy.load_state_dict(
-                {key.removeprefix("policy."): state[key] for key in state if key != "slots"}
-            )
+        self._load_policy(
+            {key.removeprefix("policy."): state[key] for key in state if key != "slots"}
+        )
         self._placement = placement
+
+    def _load_policy(self, memory: dict[str, np.ndarray]) -> None:
+        if isinstance(self._policy, Guarded):
+            memory = upgraded_policy(memory, self._policy.afresh(self._placement).state_dict())
+        if hasattr(self._policy, "load_state_dict"):
+            self._policy.load_state_dict(memory)
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        """An earlier release's policy comes back with that release's parts, so it is rebuilt."""
+        vars(self).update({"_load_first": False, "_nodes": 1} | attributes)
+        if isinstance(pickled := self._policy, Guarded) and "_nodes" not in attributes:
+            self._policy, self._nodes = pickled.afresh(self._placement), pickled._topology.nodes
+            self._load_policy(pickled.state_dict())
 
 
 def _build_policy(

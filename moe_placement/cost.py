@@ -5,13 +5,12 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moe_placement._checks import seconds
-from moe_placement.placement import Placement, held_in, slot_loads
+from moe_placement._support.checks import seconds
+from moe_placement.placement import Placement, even_shares
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,7 @@ class CostModel:
         parallel_copies: whether ranks copy at once, so that a move takes as long as its busiest
             rank's copies. Otherwise all copies add.
         rank_speeds: how fast each rank computes, where 1 means at these prices. None: all do.
+        seconds_to_choose: paid in each forward pass that searches for its best replicas.
     """
 
     seconds_per_token: float
@@ -43,11 +43,12 @@ class CostModel:
     overlap: float = 0.0
     parallel_copies: bool = False
     rank_speeds: Sequence[float] | None = None
+    seconds_to_choose: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("seconds_per_token", "seconds_per_copy"):
             object.__setattr__(self, name, seconds(name, getattr(self, name)))
-        for name in ("seconds_per_replica", "seconds_per_call"):
+        for name in ("seconds_per_replica", "seconds_per_call", "seconds_to_choose"):
             object.__setattr__(self, name, seconds(name, getattr(self, name), allow_zero=True))
         if self.seconds_per_cross_node_copy is not None:
             value = seconds("seconds_per_cross_node_copy", self.seconds_per_cross_node_copy)
@@ -73,7 +74,11 @@ class CostModel:
 
         Replicas share tokens evenly, and the tokens arrive at random over `passes` forward passes.
         """
-        return seconds_of_slots(self, slot_loads(placement, loads), passes)
+        from moe_placement.timing.model import EXPERTS, TimeModel  # which is built on this class
+
+        model = TimeModel(self, placement.num_ranks)
+        work = model.expected_work(even_shares(placement.slots, loads), passes)
+        return model.rank_seconds(work)[..., EXPERTS]
 
 
 def checked_speeds(name: str, speeds: Sequence[float] | None) -> tuple[float, ...] | None:
@@ -95,79 +100,6 @@ def slow_ranks(speeds: Sequence[float] | None) -> dict[int, float]:
         return {}
     shares = np.array(speeds) / sorted(speeds)[len(speeds) // 2]
     return {int(rank): float(shares[rank]) for rank in np.flatnonzero(shares < 1 / 1.1)}
-
-
-def seconds_of_slots(cost: CostModel, tokens: np.ndarray, passes: int) -> np.ndarray:
-    """Modelled time per rank [..., ranks] for each slot's `tokens` [..., ranks, slots].
-
-    They arrive at random over `passes`.
-    """
-    total = tokens.sum(-1)
-    reads = _active_passes(tokens, passes).sum(-1) if cost.seconds_per_replica else 0
-    calls = _active_passes(total, passes) if cost.seconds_per_call else 0
-    return seconds_of_work(cost, total, reads, calls) / cost.speeds(total.shape[-1])
-
-
-def seconds_of_batches(cost: CostModel, quotas: np.ndarray) -> np.ndarray:
-    """Modelled time per rank [..., ranks] of single passes with `quotas` [..., ranks, slots]."""
-    tokens, reads = quotas.sum(-1), np.count_nonzero(quotas, axis=-1)
-    return seconds_of_work(cost, tokens, reads, tokens > 0) / cost.speeds(tokens.shape[-1])
-
-
-def seconds_of_work(
-    cost: CostModel, tokens: np.ndarray, reads: np.ndarray | float, calls: np.ndarray | float
-) -> np.ndarray:
-    """On a rank of usual speed. `reads` counts active replicas."""
-    computing, reading = cost.seconds_per_token * tokens, cost.seconds_per_replica * reads
-    hidden = cost.overlap * np.minimum(computing, reading)
-    return computing + reading - hidden + cost.seconds_per_call * calls
-
-
-class Links(NamedTuple):
-    """The seconds for which some copies keep each rank's links busy, each [ranks]."""
-
-    receiving: np.ndarray
-    sending: np.ndarray
-
-    @classmethod
-    def of(
-        cls, cost: CostModel, before: np.ndarray, copies: np.ndarray, ranks_per_node: int | None
-    ) -> Links:
-        """`copies` [n, 3] has a layer, a rank and an expert; `before` is [layers, ranks, slots].
-
-        An expert comes from its holders on the same node if it has any. They share the sending.
-        """
-        layer, rank, expert = copies.T
-        ranks = before.shape[1]
-        holds = (before[layer] == expert[:, None, None]).any(2)
-        node = np.arange(ranks) // (ranks_per_node or ranks)
-        near = holds & (node == node[rank, None])
-        is_near = near.any(1)
-        far_price = cost.seconds_per_cross_node_copy or cost.seconds_per_copy
-        prices = np.where(is_near, cost.seconds_per_copy, far_price)
-        sources = np.where(is_near[:, None], near, holds)
-        return cls(np.bincount(rank, prices, ranks), prices / sources.sum(1) @ sources)
-
-    def seconds(self, cost: CostModel) -> float:
-        if cost.parallel_copies:
-            return float(max(self.receiving.max(), self.sending.max()))
-        return float(self.receiving.sum())
-
-
-def move_seconds(
-    cost: CostModel, before: np.ndarray, after: np.ndarray, ranks_per_node: int | None = None
-) -> float:
-    """The modelled stall for going from one array [layers, ranks, slots] to another."""
-    arrives = ~held_in(after, before)
-    if not (cost.parallel_copies or (ranks_per_node and cost.seconds_per_cross_node_copy)):
-        return int(arrives.sum()) * cost.seconds_per_copy
-    copies = np.column_stack([np.argwhere(arrives)[:, :2], after[arrives]])
-    return Links.of(cost, before, copies, ranks_per_node).seconds(cost)
-
-
-def _active_passes(tokens: np.ndarray, passes: int) -> np.ndarray:
-    """Expected number of passes that bring at least one of this many tokens."""
-    return -passes * np.expm1(-tokens / passes)
 
 
 def paper_workload(loads: np.ndarray, cost: CostModel) -> np.ndarray:

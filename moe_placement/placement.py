@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moe_placement._checks import whole_number
+from moe_placement._support.checks import whole_number
 
 
 class Placement:
@@ -65,7 +65,7 @@ class Placement:
 
         `loads` is [..., layers, experts].
         """
-        return slot_loads(self, loads).sum(-1)
+        return even_shares(self.slots, loads).sum(-1)
 
     def copies_from(self, previous: Placement) -> np.ndarray:
         """Experts that arrive on a rank that did not hold them, int64 [layers]."""
@@ -101,14 +101,14 @@ def slots_per_rank(experts: int, ranks: int, spare_slots: int) -> int:
     return width
 
 
-def slot_loads(placement: Placement, loads: ArrayLike) -> np.ndarray:
-    """Each slot's even share of `loads` [..., layers, experts], as [..., layers, ranks, slots]."""
-    loads = np.asarray(loads)
-    expected = (placement.num_layers, placement.num_experts)
+def even_shares(slots: np.ndarray, loads: ArrayLike) -> np.ndarray:
+    """Each slot's share of `loads` [..., layers, experts], as [..., layers, ranks, slots]."""
+    loads, expected = np.asarray(loads), (len(slots), int(slots.max()) + 1)
     if loads.shape[-2:] != expected:
         raise ValueError(f"loads must end in (layers, experts) = {expected}, got {loads.shape}")
-    layer = np.arange(placement.num_layers)[:, None, None]
-    return (loads / placement.replica_counts())[..., layer, placement.slots]
+    return (loads / _count_ids(slots, expected[1]))[
+        ..., np.arange(len(slots))[:, None, None], slots
+    ]
 
 
 def require_same_layout(placement: Placement, reference: Placement) -> None:

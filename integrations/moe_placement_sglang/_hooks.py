@@ -61,9 +61,8 @@ class Hooks:
         )
         self._start()
         if self.chooses:
-            self._balancer.describe(len(held), int(held.max()) + 1, self._facts)
             self.routing.chooser = self._balancer.new_chooser(
-                held.numpy(), metadata.ep_size, device
+                held.numpy(), metadata.ep_size, device, self._with_weights
             )
         for warning in warnings:
             self._balancer.warn_once(warning)
@@ -101,9 +100,7 @@ class Hooks:
         loads = tokens_per_expert.sum(0).cpu().double().numpy()
         metadata = get_global_expert_location_metadata()
         current = None if metadata is None else metadata.physical_to_logical_map_cpu.numpy()
-        self._balancer.describe(
-            len(loads), loads.shape[1], self._facts._replace(expert_bytes=self._bytes())
-        )
+        self._balancer.describe(len(loads), loads.shape[1], self._with_weights())
         slots = self._balancer.answer(
             loads,
             current,
@@ -118,8 +115,8 @@ class Hooks:
         """`ring` [steps, layers, experts] has them in no known order, which does not matter."""
         rows = torch.from_numpy(sampled(len(ring))).to(ring.device)
         counts = ring[rows].cpu().long().numpy()
-        are_chosen = self._balancer.has_chosen(self.routing.chooser, counts.sum((0, 2)) > 0)
-        return Steps(counts, len(ring) / len(rows), self.routing.senders, are_chosen)
+        routing = self.routing
+        return self._balancer.steps(counts, len(ring) / len(rows), routing.senders, routing.chooser)
 
     def _start(self) -> None:
         if self._has_started or not dist.is_initialized():
@@ -135,12 +132,11 @@ class Hooks:
             self._balancer.plan_alone(writes=dist.get_rank() == 0)
         self._balancer.prepare()
 
-    def _bytes(self) -> int:
-        """Of one expert as this rank holds it, packed and with its scales; 0 if not yet loaded."""
-        if self._get_model is None:
-            return 0
-        layers = self._get_model().routed_experts_weights_of_layer
-        return sum(weights[0].nbytes for weights in next(iter(layers.values()), ()))
+    def _with_weights(self) -> ModelFacts:
+        """With an expert's bytes as this rank holds it, packed and with its scales, once loaded."""
+        layers = self._get_model().routed_experts_weights_of_layer if self._get_model else {}
+        size = sum(weights[0].nbytes for weights in next(iter(layers.values()), ()))
+        return self._facts._replace(expert_bytes=size)
 
 
 def install() -> None:

@@ -79,15 +79,11 @@ class Routing:
         setattr(info, _CHOSEN, True)
         if choice is None:
             return info
-        if choice.is_hot is None:
-            info.ep_dispatch_algorithm = (
-                "static"  # a slot for each expert, here the same on all ranks
-            )
-            info.partial_logical_to_rank_dispatch_physical_map = choice.slots
-        elif info.ep_dispatch_algorithm == "static":
-            nearest = info.partial_logical_to_rank_dispatch_physical_map
-            info.partial_logical_to_rank_dispatch_physical_map = choice.narrow(nearest)
+        if choice.slots.shape[1] == 1:
+            info.ep_dispatch_algorithm = "static"  # which is one lookup
+            info.partial_logical_to_rank_dispatch_physical_map = choice.slots[:, 0]
         else:
-            table = info.partial_logical_to_all_physical_map[:, : self.chooser.most_replicas]
-            info.partial_logical_to_all_physical_map = choice.narrow(table)
+            info.ep_dispatch_algorithm = "dynamic"
+            info.partial_logical_to_all_physical_map = choice.slots
+            info.partial_logical_to_all_physical_map_num_valid = choice.replicas
         return info

@@ -131,8 +131,9 @@ def _add_model(
     if len(state.model_states) == 1:  # else it is a draft model
         _start(balancer, parallel, group, facts)
     if balancer.settings.chooses and _install_choosing():
-        chooser = balancer.new_chooser(held, len(group.ranks), state.device)
+        chooser = balancer.new_chooser(held, len(group.ranks), state.device, lambda: facts)
         if chooser is not None:
+            _ = chooser.rule  # before any pass is compiled
             _routing.hook_routers(chooser, model_state, parallel)
             if group.rank_in_group == 0:
                 logger.info("moe_placement chooses the replicas for each batch")
@@ -204,9 +205,8 @@ def _steps_of(state: Any, model_state: Any) -> Steps:
     summed = state._allreduce_list([counts.flatten(0, 1)])[0].view_as(counts).cpu().long().numpy()
     chooser, balancer = _routing.choosers.get(id(model_state)), state.policy.balancer
     senders = _routing.senders(next(iter(model_state.model.moe_layers)), parallel)
-    return Steps(
-        summed, recorded / len(rows), senders, balancer.has_chosen(chooser, summed.any((0, 2)))
-    )
+    steps: Steps = balancer.steps(summed, recorded / len(rows), senders, chooser)
+    return steps
 
 
 def _commit(

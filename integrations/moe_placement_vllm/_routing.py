@@ -54,16 +54,11 @@ def map_with_choice(original: Callable[..., Tensor], router: Any, topk_ids: Tens
     choice = chooser.choose(layer.number, topk_ids, real, senders(layer.module, layer.parallel))
     if choice is None:
         return original(router, topk_ids)
-    if choice.is_hot is None:
-        table, replicas = choice.slots[:, None], chooser.ones
-    else:
-        table = choice.narrow(state.logical_to_physical_map[:, : chooser.most_replicas])
-        replicas = state.logical_replica_count
     if real is not None and not getattr(router, "masks_padding", False):
         topk_ids = _padding_as_the_first_token(topk_ids, real)
     stand_in = copy.copy(router)  # two micro-batches may be in this router at once
     stand_in.eplb_state = dataclasses.replace(
-        state, logical_to_physical_map=table, logical_replica_count=replicas
+        state, logical_to_physical_map=choice.slots, logical_replica_count=choice.replicas
     )
     return original(stand_in, topk_ids)
 

@@ -12,10 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from moe_placement._engines.facts import Layout, ModelFacts, Shape
+from moe_placement._engines.facts import Layout, ModelFacts, Shape, gpu_name
 from moe_placement._engines.ranks import EngineRanks
 from moe_placement._engines.settings import EngineSettings
 from moe_placement._engines.steps import Steps
+from moe_placement._support.checks import checked_loads
+from moe_placement.routing.rule import SplitRule
+from moe_placement.timing import hardware
 
 if TYPE_CHECKING:
     from moe_placement._engines.choosing import ReplicaChooser
@@ -83,9 +86,9 @@ class EngineBalancer:
             self._logger.warning("moe_placement: %s", message)
 
     def new_chooser(
-        self, held: np.ndarray, ranks: int, device: torch.device
+        self, held: np.ndarray, ranks: int, device: torch.device, facts: Callable[[], ModelFacts]
     ) -> ReplicaChooser | None:
-        """For a described model whose map is `held` [layers, slots], if it is to choose replicas.
+        """For a model whose map is `held` [layers, slots], if it is to choose replicas.
 
         Every rank calls this at start-up. Unlike a failed plan, a failure here stops the server:
         a rank that chose differently from the others would give wrong answers.
@@ -95,26 +98,37 @@ class EngineBalancer:
         if self.ranks is None:
             self.warn_once("with ranks that come and go, the engine's choice of replicas stays")
             return None
-        if (experts := int(held.max()) + 1) == held.shape[1]:
+        if held.max() + 1 == held.shape[1]:
             self.warn_once("there are no redundant experts, and so no replicas to choose between")
             return None
         from moe_placement._engines.choosing import ReplicaChooser
 
         self.require_everyone(START_UP_SECONDS)
-        prices = self._facts.get((len(held), experts), ModelFacts()).batch_prices(self.settings)
-        return ReplicaChooser(held, ranks, prices, device)
+        # The rule must be the same on ranks that have different GPUs.
+        gpu = hardware.gpu_called(self.ranks.as_the_first("gpu", gpu_name(device)))
 
-    def has_chosen(self, chooser: ReplicaChooser | None, is_routed: np.ndarray) -> bool:
-        """Whether `chooser` is in force in most of the layers that `is_routed` [layers] marks."""
+        def rule() -> SplitRule:
+            cost = facts()._replace(gpu=gpu).cost(self.settings, np.ones((1, 1)), ranks)
+            return SplitRule.of("auto", cost, held.reshape(len(held), ranks, -1))
+
+        return ReplicaChooser(held, ranks, rule, device)
+
+    def steps(
+        self, counts: np.ndarray, weight: float, senders: int, chooser: ReplicaChooser | None
+    ) -> Steps:
+        """As they were served. Every rank calls this, so that `chooser` learns the hot experts."""
         if chooser is None:
-            return False
+            return Steps(counts, weight, senders)
+        if counts.any():
+            chooser.learn((counts // self._facts_of(counts[0]).times_counted).sum(0))
+        is_routed = counts.any((0, 2))
         missed = int((is_routed & ~np.array(chooser.has_chosen)).sum())
         if missed:
             self.warn_once(
                 f"{missed} of {is_routed.sum()} MoE layers are routed by a path that cannot be "
                 "hooked, so the engine's choice of replicas stays there"
             )
-        return bool(2 * missed < is_routed.sum())
+        return Steps(counts, weight, senders, are_chosen=bool(2 * missed < is_routed.sum()))
 
     def answer(
         self,
@@ -187,7 +201,7 @@ class EngineBalancer:
         steps: Steps | None,
     ) -> None:
         """Go on from the placement that we would have had, while the engine moves to `theirs`."""
-        from moe_placement.run_totals import trial_advice
+        from moe_placement.records.run_totals import trial_advice
 
         if not self._has_loaded():
             return
@@ -225,21 +239,22 @@ class EngineBalancer:
         layout: Layout,
         steps: Steps | None,
     ) -> None:
-        from moe_placement._engines.pricing import EngineWindow
+        from moe_placement._engines.planning import EngineWindow
 
         facts, settings, controller = self._facts_of(loads), self.settings, model.controller
         loads = loads / facts.times_counted
         if steps is not None:
             counts = steps.counts[steps.counts.any((1, 2))] // facts.times_counted
             steps = steps._replace(counts=counts) if counts.any() else None
-        passes = max(facts.passes, 1)
-        window = EngineWindow(loads, passes, steps, facts.top_k, facts.batch_prices(settings))
+        window = EngineWindow(
+            checked_loads(loads, loads.shape), max(facts.passes, 1), steps, facts.top_k
+        )
         cost_for = functools.partial(facts.cost, settings, loads, layout.ranks)
         controller.cost = cost_for(layout.slots // layout.ranks)
         if self._writes and (settings.log or settings.trace or settings.trial):
             records = self._records_for(controller.placement, layout, facts)
             records.add(window, controller, current, cost_for)
-        window.show_to(controller)
+        controller.close_window(window.passes(controller.split_rule()).traffic(controller.cost))
 
     def _records_for(self, first: Placement, layout: Layout, facts: ModelFacts) -> EngineRecords:
         from moe_placement._engines.records import EngineRecords

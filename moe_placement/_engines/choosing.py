@@ -1,69 +1,79 @@
-"""Choosing replicas for an engine's batch, with the runtime's tables and kernel.
+"""Choosing replicas for an engine's batch, with the runtime's rule and kernel.
 
 The engine still maps and counts by itself. It is only handed another table of replicas for this
-batch, in which an expert has one slot unless it is hot. Nothing is read on the host, and no tensor
-changes address, so CUDA graphs hold.
+batch. Nothing is read on the host, and no tensor changes address, so CUDA graphs hold.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement._engines.pricing import split_in_an_engine
-from moe_placement.candidates import make_choices
-from moe_placement.cost import CostModel
-from moe_placement.runtime.device.static import static_tensor
-from moe_placement.runtime.tables.candidate_tables import CandidateTables, SharedTables
-from moe_placement.runtime.tables.fused_choice import IN_PYTORCH, fastest_choosers, real_ids
-from moe_placement.splitting import Split, SplitRule
+from moe_placement._support.static import static_tensor
+from moe_placement.routing.candidates import USUAL_TIME, make_choices
+from moe_placement.routing.device.candidate_tables import CandidateTables, SharedTables
+from moe_placement.routing.device.fused_choice import fastest_choosers
+from moe_placement.routing.rule import Split, SplitRule
 
 
 class Choice(NamedTuple):
-    slots: Tensor  # [experts]
-    is_hot: Tensor | None  # [experts]: those that keep all their replicas. None if none does
+    """An expert's tokens take turns over the first `replicas` [experts] of its row in `slots`."""
 
-    def narrow(self, table: Tensor) -> Tensor:
-        """An engine's `table` [experts, ...] of slots, with ours wherever an expert is not hot."""
-        assert self.is_hot is not None
-        shape = (-1, *[1] * (table.dim() - 1))
-        return torch.where(self.is_hot.view(shape), table, self.slots.view(shape).to(table.dtype))
+    slots: Tensor  # [experts, at least the most replicas]
+    replicas: Tensor
 
 
 class ReplicaChooser:
     """One model's, on one rank. Ranks that see the same batch and map choose alike.
 
     Attributes:
-        ones: a replica count of 1 for each expert.
         has_chosen: for each layer, whether the engine has ever asked.
     """
 
     def __init__(
-        self, held: np.ndarray, ranks: int, prices: CostModel, device: torch.device
+        self, held: np.ndarray, ranks: int, rule: Callable[[], SplitRule], device: torch.device
     ) -> None:
-        """`held` [layers, slots] is the engine's map."""
-        self._rule = rule = SplitRule.of("auto", prices, held.reshape(len(held), ranks, -1))
-        self._shared = shared = SharedTables(rule.experts, ranks, rule.width, device)
-        shared.load(torch.from_numpy(rule.slowness()).to(device))
+        """`held` [layers, slots] is the engine's map. `rule` is called once it has weights."""
+        (layers, slots), experts = held.shape, int(held.max()) + 1
+        self._make_rule, self._device, self._times = rule, device, np.full(ranks, USUAL_TIME)
+        shared = SharedTables(experts, ranks, slots // ranks, device)
+        shared.load(self._upload(self._times))
         self._layers, self._held = [CandidateTables(shared) for _ in held], np.full_like(held, -1)
-        self._choosers, self._device = fastest_choosers(shared), device
+        self._choosers = fastest_choosers(shared)
         self._all_tokens = static_tensor((), device, torch.int32).fill_(2**24)
-        self.ones = static_tensor((rule.experts,), device).fill_(1)
-        self.most_replicas = held.shape[1] - rule.experts + 1
-        self.has_chosen = [False] * len(held)
-        self.follow(range(len(held)), held)
+        self._ones = static_tensor((experts,), device).fill_(1)
+        self._slots = static_tensor((layers, experts, slots - experts + 1), device)
+        self._replicas, self._hot_from = (
+            static_tensor((layers, experts), device) for _ in range(2)
+        )
+        self.has_chosen = [False] * layers
+        self.follow(range(layers), held)
+
+    @functools.cached_property
+    def rule(self) -> SplitRule:
+        rule = self._make_rule()
+        self._hot_from.copy_(self._upload(rule.hot_from(np.zeros(self._hot_from.shape))))
+        return rule
 
     def follow(self, layers: Iterable[int], held: np.ndarray) -> None:
         """The engine has just given `layers` the rows of `held` as their maps."""
-        for layer, slots in zip(layers, held, strict=True):
-            if not np.array_equal(slots, self._held[layer]):
-                choices = make_choices(slots.astype(np.int64), self._rule.slowness())
-                self._layers[layer].load(torch.from_numpy(choices).to(self._device))
-                self._held[layer] = slots
+        for layer, slots in zip(layers, held.astype(np.int64), strict=True):
+            if np.array_equal(slots, self._held[layer]):
+                continue
+            self._layers[layer].load(self._upload(make_choices(slots, self._times)))
+            replicas, table = np.bincount(slots), np.zeros(self._slots.shape[1:], np.int64)
+            table[np.arange(table.shape[1]) < replicas[:, None]] = slots.argsort(kind="stable")
+            self._slots[layer], self._replicas[layer] = self._upload(table), self._upload(replicas)
+            self._held[layer] = slots
+
+    def learn(self, loads: np.ndarray) -> None:
+        """Take a window's `loads` [layers, experts], which must be the same on all ranks."""
+        self._hot_from.copy_(self._upload(self.rule.hot_from(loads)))
 
     def choose(
         self, layer: int, ids: Tensor, real_tokens: Tensor | None, senders: int
@@ -72,15 +82,19 @@ class ReplicaChooser:
 
         Only the first `real_tokens`, a number on the device, have a say; and no invalid id has.
         """
-        self.has_chosen[layer], tables, rule = True, self._layers[layer], self._rule
-        split = split_in_an_engine(rule, ids.shape[0], ids.numel(), senders)
-        real = self._all_tokens if real_tokens is None else real_tokens
+        self.has_chosen[layer], tables = True, self._layers[layer]
+        split = self.rule.split_for(ids.shape[0], ids.numel(), senders, may_read=False)
         if split is Split.EVEN:
             return None
-        if split is Split.HOME:
-            return Choice(tables.homes, None)
-        if split is Split.ONE_EACH:
-            choosers = IN_PYTORCH if torch.compiler.is_compiling() else self._choosers
-            return Choice(choosers.slot_of_each(tables, ids, real), None)
-        counts = self._shared.count_experts(real_ids(ids, real, rule.experts))
-        return Choice(tables.homes, counts[:-1] >= -(-rule.slot_tokens // senders))
+        if split is Split.BEST:
+            real = self._all_tokens if real_tokens is None else real_tokens
+            return Choice(self._choosers.by_expert(tables, ids, real)[:, None], self._ones)
+        primary = tables.primary[:-1, None]
+        if split is Split.PRIMARY:
+            return Choice(primary, self._ones)
+        is_hot = self._hot_from[layer] <= ids.numel() * senders
+        slots = self._slots[layer].where(is_hot[:, None], primary)
+        return Choice(slots, self._replicas[layer].where(is_hot, self._ones))
+
+    def _upload(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self._device)

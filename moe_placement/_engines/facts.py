@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import torch
 
-from moe_placement import hardware
 from moe_placement._engines.settings import EngineSettings
 from moe_placement.cost import CostModel
+from moe_placement.timing import hardware
 
 if TYPE_CHECKING:
     from moe_placement.formats.model_config import ModelConfig
@@ -66,12 +66,14 @@ class ModelFacts(NamedTuple):
         self, settings: EngineSettings, loads: np.ndarray, ranks: int, slots_per_rank: int = 0
     ) -> CostModel:
         """Prices from the settings, else from the experts' size, else from the interval."""
-        per_token, read, per_call = settings.seconds_per_token, 0.0, 0.0
+        per_token, read, per_call, choosing = settings.seconds_per_token, 0.0, 0.0, 0.0
         if parameters := self.expert_parameters:
             size = hardware.ExpertSize(parameters, self.expert_bytes or 2 * parameters)
             usual = (self.gpu or hardware.GPUS[hardware.DEFAULT_GPU]).cost(size, slots_per_rank)
-            read, per_call = usual.seconds_per_replica, 0 if per_token else usual.seconds_per_call
-            per_token = per_token or usual.seconds_per_token
+            read = usual.seconds_per_replica
+            if not per_token:
+                per_token, per_call = usual.seconds_per_token, usual.seconds_per_call
+                choosing = usual.seconds_to_choose
         per_replica = settings.seconds_per_replica
         if per_replica is None:
             per_replica = read if self.passes else 0.0
@@ -94,14 +96,8 @@ class ModelFacts(NamedTuple):
             seconds_per_cross_node_copy=far,
             overlap=1,
             parallel_copies=True,
+            seconds_to_choose=choosing * self.interval_per_window,
         )
-
-    def batch_prices(self, settings: EngineSettings) -> CostModel:
-        """Those that say which batches are bound by reading.
-
-        Ranks must agree on that, so these ignore the kind of GPU. The named ones differ little.
-        """
-        return self._replace(gpu=None).cost(settings, np.ones((1, 1)), 1)
 
     def describe_prices(self, settings: EngineSettings) -> str:
         if settings.seconds_per_token:
@@ -131,6 +127,9 @@ def _fields_of(model_config: Any) -> ModelConfig:
     return fields.read_fields(fields.flattened(content))
 
 
+def gpu_name(device: torch.device) -> str:
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else ""
+
+
 def gpu_of(device: torch.device) -> hardware.Gpu | None:
-    is_gpu = device.type == "cuda"
-    return hardware.gpu_called(torch.cuda.get_device_name(device)) if is_gpu else None
+    return hardware.gpu_called(gpu_name(device))

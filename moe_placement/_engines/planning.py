@@ -3,18 +3,45 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from moe_placement._engines.facts import Layout, Shape
+from moe_placement._engines.steps import Steps
 from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
 from moe_placement.policies.packing import EMPTY, repaired
-from moe_placement.splitting import compile_splitting
+from moe_placement.routing.passes import Passes
+from moe_placement.routing.routes import compile_routing
+from moe_placement.routing.rule import Split, SplitRule
 
 _MODELS_OF_ONE_SHAPE = 4
 _STEPS_BEFORE_LOADING = 8
+
+
+class EngineWindow(NamedTuple):
+    """The stretch between two rebalances. Each token is counted once."""
+
+    loads: np.ndarray  # [layers, experts]
+    number: int  # of its steps
+    steps: Steps | None
+    top_k: int  # 0 if unknown
+
+    def passes(self, rule: SplitRule) -> Passes:
+        """With the split that each step got."""
+        if (steps := self.steps) is None:
+            return Passes(self.loads, self.number)
+        choices = steps.counts.sum(2).max(1) / steps.senders
+        tokens = choices / self.top_k if self.top_k else steps.counts.max((1, 2)) / steps.senders
+        splits = [
+            rule.split_for(*sizes, steps.senders, may_read=False)
+            if steps.are_chosen
+            else Split.EVEN
+            for sizes in zip(tokens, choices, strict=True)
+        ]
+        return Passes(self.loads, self.number, steps.counts, np.array(splits), steps.weight)
 
 
 @dataclass(eq=False)
@@ -83,7 +110,7 @@ def map_before_loading(loads: np.ndarray, layout: Layout) -> np.ndarray:
 
 def compile_planner() -> None:
     Controller(Placement([[[0]]]), CostModel(1, 1))
-    compile_splitting()
+    compile_routing()
 
 
 def new_controller(start: Placement, layout: Layout, max_copies: int | None) -> Controller:

@@ -45,6 +45,13 @@ class EngineRanks:
         dist.broadcast(tensor, self.members[0], group=self._group)
         return tensor.cpu().numpy()
 
+    def as_the_first(self, name: str, value: str) -> str:
+        """The first rank's `value`."""
+        key = f"{_key(self.members[0])}/{name}"
+        if self.leads:
+            self._store.set(key, value or " ")
+        return str(self._store.get(key).decode().strip())
+
     def _meet_newcomers(self) -> list[int]:
         """Returns the ranks that are still absent."""
         for rank in self.members:

@@ -7,12 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from moe_placement._engines.facts import ModelFacts
-from moe_placement._engines.pricing import EngineWindow
+from moe_placement._engines.planning import EngineWindow
 from moe_placement._engines.trial import Alternatives
 from moe_placement.controller import Controller
-from moe_placement.cost import CostModel, Links
+from moe_placement.cost import CostModel
 from moe_placement.formats.run_log import EngineFigures, RunInfo
-from moe_placement.placement import Placement, held_in
+from moe_placement.placement import Placement, even_shares
+from moe_placement.planning.loop import Served, Servings
 from moe_placement.records.load_window import LoadWindow
 from moe_placement.records.recorder import Recorder
 
@@ -46,7 +47,7 @@ class EngineRecords:
         self.run, self._facts, self._alternatives, self._first = run, facts, alternatives, first
         self._window = LoadWindow(first, CostModel(1, 1))
         self._recorder = Recorder(run, log, trace, None, expects_silence=True)
-        self._engine_slots: np.ndarray | None = None
+        self._ours, self._unmoved, self._engines = Servings(first.slots), Servings(), Servings()
 
     def add(
         self,
@@ -61,22 +62,26 @@ class EngineRecords:
         served. `cost_for` gives the prices for a number of slots on a rank.
         """
         window, counts = self._window, np.rint(served.loads).astype(np.int64)
-        held, node = controller.placement, controller.ranks_per_node
-        window.cost = cost = controller.cost
-        copies = held.copies_from(window.placement)
-        copied_bytes = int(copies.sum()) * self._facts.expert_bytes
-        seconds = controller.seconds_to_move(window.placement.slots)
-        window.add_move(held, copies, copied_bytes, seconds, seconds, False)
-        window.add_pass("modelled", served.passes)
+        held, rule = controller.placement, controller.split_rule()
+        window.cost, passes = rule.cost, served.passes(rule)
+        ours = self._ours.serve(passes, held.slots, rule)
+        unmoved = self._unmoved.serve(passes, self._first.slots, rule)
+        copied_bytes = int(ours.copies.sum()) * self._facts.expert_bytes
+        window.add_move(
+            held, ours.copies, copied_bytes, ours.copy_seconds, ours.copy_seconds, False
+        )
+        window.add_pass("modelled", passes.number)
         window.add_counts(counts, counts, held)
-        window.add_seconds(*(served.seconds(each.slots, cost) for each in (held, self._first)))
+        window.add_seconds(ours.price.seconds.sum(1), unmoved.price.seconds.sum(1))
         record = window.record(self._recorder.errors.take())
         if self._alternatives:
-            record["engine"] = figures = self._engine_figures(served, engine_map, cost, node)
+            slots = engine_map.reshape(held.slots.shape).copy()  # it may repeat an expert on a rank
+            theirs = self._engines.serve(passes, slots, rule)
+            record["engine"] = figures = _engine_figures(theirs, even_shares(slots, served.loads))
             if served.steps:
                 both = self._alternatives.seconds(served, cost_for)
                 figures["choosing_seconds"], figures["bare_seconds"] = both
-                figures["compared_seconds"] = figures["seconds"] + figures["copy_seconds"]
+                figures["compared_seconds"] = theirs.seconds
         self._recorder.add(record)
         self._recorder.write(record, counts, held, last=False)
         window.next_window()
@@ -90,25 +95,12 @@ class EngineRecords:
     def close(self) -> None:
         self._recorder.close()
 
-    def _engine_figures(
-        self, served: EngineWindow, engine_map: np.ndarray, cost: CostModel, node: int | None
-    ) -> EngineFigures:
-        """From the map as it is, since an engine may put an expert twice on a rank."""
-        slots = engine_map.reshape(self._window.placement.slots.shape)
-        before = slots if self._engine_slots is None else self._engine_slots
-        self._engine_slots = slots.copy()
-        ordered = np.sort(slots)
-        is_first = np.diff(ordered, prepend=-1) > 0
-        arrives, loads = is_first & ~held_in(ordered, before), served.loads
-        copies = np.column_stack([np.argwhere(arrives)[:, :2], ordered[arrives]])
-        replicas = np.stack([np.bincount(row, minlength=loads.shape[1]) for row in engine_map])
-        tokens = np.take_along_axis(loads / replicas, engine_map, 1).reshape(slots.shape)
-        peak, mean = tokens.sum(2).max(1), tokens.sum(2).mean(1)
-        return {
-            "copies": len(copies),
-            "copy_seconds": Links.of(cost, before, copies, node).seconds(cost),
-            "seconds": float(served.seconds(slots, cost).sum()),
-            "imbalance": float(
-                np.divide(peak, mean, out=np.ones_like(peak), where=mean > 0).mean()
-            ),
-        }
+
+def _engine_figures(served: Served, slot_tokens: np.ndarray) -> EngineFigures:
+    peak, mean = slot_tokens.sum(2).max(1), slot_tokens.sum(2).mean(1)
+    return {
+        "copies": int(served.copies.sum()),
+        "copy_seconds": served.copy_seconds,
+        "seconds": float(served.price.seconds.sum()),
+        "imbalance": float(np.divide(peak, mean, out=np.ones_like(peak), where=mean > 0).mean()),
+    }

@@ -6,7 +6,7 @@ import os
 from dataclasses import dataclass
 from importlib import metadata
 
-from moe_placement._checks import seconds, whole_number
+from moe_placement._support.checks import seconds, whole_number
 
 PREFIX = "MOE_PLACEMENT"
 _YES, _NO = ("1", "true", "yes", "on"), ("0", "false", "no", "off", "")

@@ -5,26 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from moe_placement._engines.facts import Layout
-from moe_placement._engines.planning import new_controller
-from moe_placement._engines.pricing import EngineWindow
+from moe_placement._engines.planning import EngineWindow, new_controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
-
-
-class _Alternative:
-    """A controller whose moves are only imagined."""
-
-    def __init__(self, start: Placement, layout: Layout, max_copies: int | None) -> None:
-        self._controller, self._before = new_controller(start, layout, max_copies), start
-
-    def seconds(self, window: EngineWindow, cost_for: Callable[[int], CostModel]) -> float:
-        """For serving `window`, and for the copies before it. Then it plans for the next."""
-        controller, held = self._controller, self._controller.placement
-        controller.cost = cost = cost_for(held.slots_per_rank)
-        copying = controller.seconds_to_move(self._before.slots)
-        window.show_to(controller)
-        self._before = held
-        return copying + float(window.seconds(held.slots, cost).sum())
+from moe_placement.planning.loop import Loop
 
 
 class Alternatives:
@@ -33,12 +17,11 @@ class Alternatives:
     def __init__(self, start: Placement, layout: Layout, max_copies: int | None) -> None:
         bare = Placement.contiguous(start.num_layers, start.num_experts, start.num_ranks)
         self.spare_slots_per_rank = start.num_layers * (start.slots_per_rank - bare.slots_per_rank)
-        self._choosing = _Alternative(start, layout, max_copies)
-        self._bare = _Alternative(bare, layout, max_copies)
+        self._loops = [Loop(new_controller(each, layout, max_copies)) for each in (start, bare)]
 
-    def seconds(
-        self, window: EngineWindow, cost_for: Callable[[int], CostModel]
-    ) -> tuple[float, float]:
-        """Of each. `cost_for` gives the prices for a number of slots on a rank."""
-        choosing = self._choosing.seconds(window.with_choice(True), cost_for)
-        return choosing, self._bare.seconds(window, cost_for)
+    def seconds(self, window: EngineWindow, cost_for: Callable[[int], CostModel]) -> list[float]:
+        """Of each, copies included. `cost_for` gives the prices for a number of slots on a rank."""
+        for loop in self._loops:
+            loop.controller.cost = cost_for(loop.controller.placement.slots_per_rank)
+        chosen = window._replace(steps=window.steps and window.steps._replace(are_chosen=True))
+        return [loop.close_window(chosen.passes(loop.rule)).seconds for loop in self._loops]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moe_placement._checks import checked_loads
+from moe_placement._support.checks import checked_loads
 from moe_placement.allocation.greedy import advance_layers, latency
 from moe_placement.allocation.problem import checked_start
 

@@ -13,8 +13,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moe_placement._checks import checked_loads
-from moe_placement._jit import inner_kernel, kernel
+from moe_placement._support.checks import checked_loads
+from moe_placement._support.jit import inner_kernel, kernel
 
 _TOLERANCE = 1e-14
 _MAX_ITERATIONS = 200

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moe_placement._checks import whole_number
+from moe_placement._support.checks import whole_number
 from moe_placement.allocation.certificate import DualStep, dual_value
 
 

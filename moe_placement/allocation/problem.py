@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moe_placement._checks import checked_loads
+from moe_placement._support.checks import checked_loads
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moe_placement._checks import seconds, whole_number
+from moe_placement._support.checks import seconds, whole_number
 from moe_placement.allocation.problem import Solution, checked_workloads
 from moe_placement.allocation.program import Program
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from moe_placement._kernel_cache import writable_folder
+from moe_placement._support.kernel_cache import writable_folder
 from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
-from moe_placement.policies.best_fixed import best_fixed_layer
-from moe_placement.splitting import compile_splitting
+from moe_placement.planning.best_fixed import best_fixed_layer
+from moe_placement.routing.routes import compile_routing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     placement, loads = Placement.contiguous(1, 4, 2, 2), np.array([[9.0, 5, 2, 1]])
     Controller(placement, CostModel(1, 1)).step(loads)
     best_fixed_layer(loads, placement.slots[0], 0)
-    compile_splitting()
+    compile_routing()
     return {"folder": str(folder)}
 
 

@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moe_placement._checks import whole_number
-from moe_placement.batches import Batches, parse_sizes
+from moe_placement._support.checks import whole_number
 from moe_placement.formats.input_checks import MAX_EXPERTS, MAX_LAYERS, check_trace_shape
 from moe_placement.formats.model_config import ModelConfig, read_model_config
 from moe_placement.formats.placements import NumberedPlacement, in_words, read_described_placement
 from moe_placement.formats.trace import Trace
 from moe_placement.formats.trace_files.detection import read_numbered_trace
 from moe_placement.formats.trace_files.options import HOLDS, ROLES, ReadOptions
+from moe_placement.offline.batches import Batches, parse_sizes
+from moe_placement.offline.replay import example_trace
 from moe_placement.placement import Placement, require_same_layout
 from moe_placement.policies.topology import Topology
-from moe_placement.replay import example_trace
 
 _MAX_RANKS, _USUAL_TOP_K = 16_384, 8
 _MAX_SLOTS = 2 * MAX_EXPERTS

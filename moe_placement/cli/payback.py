@@ -10,8 +10,8 @@ from moe_placement.cli import options, spare_slots
 from moe_placement.cli.inputs import Inputs
 from moe_placement.cli.prices import Prices
 from moe_placement.controller import Controller
-from moe_placement.cost import move_seconds
 from moe_placement.placement import Placement
+from moe_placement.timing.copies import move_seconds
 
 _LABELS = {"now": "as it is now", "plan": "with the plan", "eplb": "with EPLB's packing"}
 

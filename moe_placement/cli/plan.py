@@ -12,12 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from moe_placement._checks import whole_number
-from moe_placement.batch_mix import BatchMix
+from moe_placement._support.checks import whole_number
 from moe_placement.cli import inputs, options, payback, prices, spare_slots
 from moe_placement.cli.inputs import Inputs
 from moe_placement.cli.prices import Prices
-from moe_placement.cost import CostModel
 from moe_placement.formats.input_checks import MAX_LAYERS
 from moe_placement.formats.model_config import ModelConfig
 from moe_placement.formats.placements import (
@@ -25,12 +23,10 @@ from moe_placement.formats.placements import (
     in_words,
     write_placement,
 )
+from moe_placement.offline.replay import windows_of
 from moe_placement.placement import Placement, keep_slots
-from moe_placement.planning.traffic import Traffic
-from moe_placement.policies.activity import Activity, Shares
-from moe_placement.policies.best_fixed import best_fixed_layer, best_for_batches
-from moe_placement.replay import splits_of
-from moe_placement.splitting import SplitRule
+from moe_placement.planning.best_fixed import BestForBatches, best_fixed_layer
+from moe_placement.routing.rule import SplitRule
 
 logger = logging.getLogger(__name__)
 
@@ -117,27 +113,20 @@ def compare_spare_slots(
 
 def search(given: Inputs, priced: Prices, seed: int, *, stays_close: bool) -> Placement:
     """The best fixed placement. If it `stays_close`, it leaves the start only where that pays."""
-    start, cost, speeds = given.start, priced.cost, priced.cost.speeds(given.start.num_ranks)
+    start, cost, topology = given.start, priced.cost, given.topology
+    rule = SplitRule.of("auto", cost, start.slots, start.num_ranks // topology.nodes)
     if given.batches is not None:
-        activity, shares, split_loads = _learn_batches(given, cost)
+        batches = dataclasses.replace(given.batches, seed=given.batches.seed + 1)  # others judge it
+        for_batches = BestForBatches(windows_of(batches, rule), rule, topology)
 
     def plan_layer(layer: int) -> np.ndarray:
-        loads, price = given.loads[:, layer], _WORTH_A_COPY * stays_close
+        loads, held, price = given.loads[:, layer], start.slots[layer], _WORTH_A_COPY * stays_close
         if stays_close and priced.copy_source == "given":
             tokens_per_copy = cost.seconds_per_copy / cost.seconds_per_token
             price = float(np.clip(tokens_per_copy * start.num_ranks / loads.sum(), 1e-9, 1e9))
-        held, topology = start.slots[layer], given.topology
-        if given.batches is None or shares.of_tokens[layer] > 1 / 2:
-            first = best_fixed_layer(loads, held, seed, topology, price, speeds)
-        else:
-            first = topology.confine(Placement([held])).slots[0]
-        if given.batches is None:
-            return first
-        prices = topology.copy_prices(held, price, price)
-        if topology.groups:
-            prices[~topology.allowed(topology.homes(first))] = np.inf
-        reading = activity.terms(layer, start.num_ranks, shares.of_reading[layer])
-        return best_for_batches(first, split_loads[:, layer], reading, prices, speeds)
+        if given.batches is not None:
+            return for_batches.layer(layer, held, price)
+        return best_fixed_layer(loads, held, seed, topology, price, cost.speeds(start.num_ranks))
 
     layers, pool = [], ThreadPoolExecutor(os.cpu_count())  # the kernels release the GIL
     try:
@@ -148,22 +137,6 @@ def search(given: Inputs, priced: Prices, seed: int, *, stays_close: bool) -> Pl
     finally:
         pool.shutdown(cancel_futures=True)
     return keep_slots(Placement(layers), start)
-
-
-def _learn_batches(given: Inputs, cost: CostModel) -> tuple[Activity, Shares, np.ndarray]:
-    """What is active, where the time goes, and each window's tokens that are split."""
-    assert given.batches is not None
-    batches = dataclasses.replace(given.batches, seed=given.batches.seed + 1)  # others judge it
-    splits = splits_of(batches, SplitRule.of("auto", cost, given.start.slots))
-    whole, split_loads = Traffic.empty(*given.loads.shape[1:]), []
-    for loads in batches:
-        window = Traffic(loads.sum(0), len(loads), BatchMix.of(loads, splits, cost))
-        whole += window
-        split_loads.append(window.loads - window.mix.unsplit_loads)
-    activity, ones = Activity(*whole.loads.shape), np.ones(len(whole.loads))
-    activity.observe(whole.mix, whole.loads, ones, ones)
-    shares = activity.shares(np.maximum(whole.loads.sum(1), 1), given.start.num_ranks, cost)
-    return activity, shares, np.array(split_loads)
 
 
 def _moe_layers(args: argparse.Namespace, given: Inputs, chosen: str) -> list[int]:

@@ -6,10 +6,10 @@ import argparse
 import dataclasses
 from typing import Any, NamedTuple
 
-from moe_placement import hardware
-from moe_placement._checks import seconds
+from moe_placement._support.checks import seconds
 from moe_placement.cli.inputs import Inputs
 from moe_placement.cost import CostModel, checked_speeds
+from moe_placement.timing import hardware
 
 _DEFAULT_SECONDS_PER_TOKEN, _DEFAULT_BITS = 1e-6, 16
 # With nothing known about the model, a copy is priced at no more than this share of a rank's step.
@@ -86,7 +86,11 @@ def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
             read_source = "given"
             read = seconds("--seconds-per-replica", args.seconds_per_replica, allow_zero=True)
         cost = dataclasses.replace(
-            cost, seconds_per_replica=read, seconds_per_call=usual.seconds_per_call, overlap=1
+            cost,
+            seconds_per_replica=read,
+            seconds_per_call=usual.seconds_per_call,
+            overlap=1,
+            seconds_to_choose=usual.seconds_to_choose,
         )
     elif args.seconds_per_replica is not None:
         raise ValueError("--seconds-per-replica is paid in each pass, so it needs --batch-size")

@@ -7,19 +7,18 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from moe_placement._checks import seconds, whole_number
+from moe_placement._support.checks import seconds, whole_number
 from moe_placement.cli import inputs, options, payback, plan, prices, spare_slots
 from moe_placement.cli.inputs import Inputs
 from moe_placement.cli.prices import Prices
 from moe_placement.controller import POLICY_NAMES, Controller
-from moe_placement.replay import (
-    OnATimer,
+from moe_placement.offline.replay import (
     Replay,
     merge_steps,
     offline_bound,
     replay,
-    replay_batches,
 )
+from moe_placement.policies.periodic import Periodic
 
 _INTERVALS = (1, 3, 10, 30, 100, 300, 1000)  # windows, that `periodic` is tried at
 
@@ -51,7 +50,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     if args.bound:  # the paper's copies add
         priced = priced._replace(cost=dataclasses.replace(priced.cost, parallel_copies=False))
     if args.report:
-        from moe_placement.report.comparison import write_comparison
+        from moe_placement.offline.report.comparison import write_comparison
 
         options.check_output(args.report, args.trace)
     time_limit = seconds("--time-limit", args.time_limit)
@@ -64,17 +63,17 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         intervals = [whole_number("--periodic-interval", args.periodic_interval, 1)]
 
     def play(name: str, interval: int = 0, on: Inputs = given, at: Prices = priced) -> Replay:
-        policy = OnATimer(interval) if interval else name
+        policy = Periodic(interval) if interval else name
         groups = args.expert_groups if name == "guarded" else None  # the others know of none
         nodes = {"ranks_per_node": args.ranks_per_node, "expert_groups": groups}
         controller = Controller(
             on.start, at.cost, policy, args.seed, load_first=args.load_first, **nodes
         )
         with options.progress(windows, name, "window") as bar:
-            if on.batches:
-                split = "even" if name == "periodic" else "auto"
-                return replay_batches(on.batches, controller, split, bar.update)
-            return replay(loads, controller, load_first=args.load_first, on_window=bar.update)
+            traffic, split = on.batches or loads, "even" if name == "periodic" else "auto"
+            return replay(
+                traffic, controller, split, load_first=args.load_first, on_window=bar.update
+            )
 
     result: dict[str, Any] = options.layout_of(start) | priced.as_json() | {"notes": given.notes}
     runs = {}

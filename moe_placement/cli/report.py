@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    from moe_placement.report.run import write_run_report
+    from moe_placement.offline.report.run import write_run_report
 
     output = args.output or args.log.with_suffix(".html")
     options.check_output(output, args.log)

@@ -18,7 +18,7 @@ import huggingface_hub
 import torch
 import transformers
 
-from moe_placement._threads import start_or_run
+from moe_placement._support.threads import start_or_run
 from moe_placement.cli.status_board import StatusBoard
 from moe_placement.runtime import attach
 

@@ -10,8 +10,8 @@ from moe_placement.cli import prices
 from moe_placement.cli.inputs import Inputs
 from moe_placement.cli.prices import Prices
 from moe_placement.controller import Controller
+from moe_placement.offline.replay import Replay, replay
 from moe_placement.placement import Placement
-from moe_placement.replay import Replay, replay, replay_batches
 
 Totals = dict[str, float]
 
@@ -21,10 +21,9 @@ def is_wanted(given: Inputs) -> bool:
 
 
 def held_fixed(given: Inputs, priced: Prices, placement: Placement, split: str = "auto") -> Replay:
-    controller = Controller(placement, priced.cost, "fixed")
-    if given.batches is None:
-        return replay(given.loads, controller)
-    return replay_batches(given.batches, controller, split)
+    ranks_per_node = placement.num_ranks // given.topology.nodes
+    controller = Controller(placement, priced.cost, "fixed", ranks_per_node=ranks_per_node)
+    return replay(given.batches or given.loads, controller, split)
 
 
 def compare(

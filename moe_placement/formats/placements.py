@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from moe_placement._checks import whole_number
+from moe_placement._support.checks import whole_number
 from moe_placement.formats.files import PathLike, write_atomically
 from moe_placement.formats.input_checks import (
     MAX_EXPERTS,

@@ -10,17 +10,17 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from moe_placement._checks import checked_loads, seconds
-from moe_placement.batch_mix import BatchMix
+from moe_placement._support.checks import checked_loads, seconds
 from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike, write_atomically
 from moe_placement.formats.input_checks import check_version, parsing, reading
+from moe_placement.formats.migrations import upgraded_mix
 from moe_placement.placement import Placement
+from moe_placement.routing.batch_mix import BatchMix
 
-# Version 1 differs only in the default policy's arrays, which the policy upgrades as it loads them.
-# Version 2 lacks `window_passes`, for which its readers took `unplanned_passes`; the mix of
-# batches; `pass_seconds`; and more of the policy's arrays.
-_FORMAT, _VERSION = "moe-placement-state", 3
+# migrations.py brings up earlier versions' arrays. Before version 3 there was no `pass_seconds`,
+# nor `window_passes`, for which readers took `unplanned_passes`.
+_FORMAT, _VERSION = "moe-placement-state", 4
 _CONTROLLER, _MIX = "controller.", "unplanned_mix."
 
 
@@ -44,7 +44,7 @@ def write_state(path: PathLike, state: SavedState) -> None:
     arrays = {_CONTROLLER + name: array for name, array in state.controller.items()}
     arrays["slots"] = state.placement.slots
     arrays["recent_loads"], arrays["unplanned_loads"] = state.recent_loads, state.unplanned_loads
-    arrays |= {_MIX + name: array for name, array in state.unplanned_mix.arrays().items()}
+    arrays |= {_MIX + name: array for name, array in vars(state.unplanned_mix).items()}
     metadata = {
         "format": _FORMAT,
         "version": str(_VERSION),
@@ -70,6 +70,8 @@ def read_state(path: PathLike) -> SavedState:
         with parsing("saved state"):
             placement = Placement(arrays["slots"])
             shape, recent = (placement.num_layers, placement.num_experts), arrays["recent_loads"]
+            loads = checked_loads(arrays["unplanned_loads"], shape, "unplanned_loads")
+            passes = int(metadata["unplanned_passes"])
             return SavedState(
                 placement,
                 {
@@ -80,18 +82,19 @@ def read_state(path: PathLike) -> SavedState:
                 CostModel(**json.loads(metadata["cost"])),
                 dict(json.loads(metadata["settings"])),
                 checked_loads(recent, (len(recent), *shape), "recent_loads"),
-                checked_loads(arrays["unplanned_loads"], shape, "unplanned_loads"),
-                int(metadata["unplanned_passes"]),
-                int(metadata.get("window_passes", metadata["unplanned_passes"])),
-                _mix(arrays, shape) if metadata["version"] >= "3" else BatchMix.empty(*shape),
+                loads,
+                passes,
+                int(metadata.get("window_passes", passes)),
+                _mix(arrays, int(metadata["version"]), loads, passes),
                 seconds("pass_seconds", float(metadata.get("pass_seconds", 0)), allow_zero=True),
             )
 
 
-def _mix(arrays: dict[str, np.ndarray], shape: tuple[int, int]) -> BatchMix:
+def _mix(arrays: dict[str, np.ndarray], version: int, loads: np.ndarray, passes: int) -> BatchMix:
+    saved = {name.removeprefix(_MIX): arrays[name] for name in arrays if name.startswith(_MIX)}
+    if version < _VERSION:
+        saved = vars(upgraded_mix(saved, loads, passes))
+    empty = vars(BatchMix.empty(*loads.shape))
     return BatchMix(
-        **{
-            name: checked_loads(arrays[_MIX + name], like.shape, _MIX + name)
-            for name, like in BatchMix.empty(*shape).arrays().items()
-        }
+        **{name: checked_loads(saved[name], empty[name].shape, _MIX + name) for name in empty}
     )

@@ -14,11 +14,11 @@ from moe_placement.formats.files import PathLike
 from moe_placement.formats.placements import read_placement
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.placement import Placement, require_same_layout
+from moe_placement.planning.best_fixed import best_fixed_layer
 from moe_placement.planning.planner import Planner
 from moe_placement.planning.settings import Settings
-from moe_placement.planning.traffic import Traffic
-from moe_placement.policies.best_fixed import best_fixed_layer
 from moe_placement.policies.topology import Topology
+from moe_placement.routing.batch_mix import Traffic
 
 logger = logging.getLogger(__name__)
 

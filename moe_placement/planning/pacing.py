@@ -6,9 +6,10 @@ from collections import deque
 
 import numpy as np
 
-from moe_placement.cost import CostModel, Links
-from moe_placement.moves import Copy, layer_steps
+from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
+from moe_placement.policies.moves import Copy, layer_steps
+from moe_placement.timing.copies import Links
 
 # Copies of other layers may use links that are idle. This many layers in a row are tried in vain.
 _PATIENCE = 8

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moe_placement._threads import JobQueue
+from moe_placement._support.threads import JobQueue
 from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
-from moe_placement.planning.traffic import Traffic
+from moe_placement.routing.batch_mix import Traffic
 
 logger = logging.getLogger(__name__)
 
@@ -80,8 +80,7 @@ class Planner:
             self._controller.placement, self._controller.cost = start, cost
             seen = self._total(plan.traffic)
             if seen.passes or seen.loads.any():  # else every pass was placed as it ran
-                passes = max(1, seen.passes)
-                plan.placement = self._controller.plan_after(seen.loads, passes, seen.mix)
+                plan.placement = self._controller.close_window(seen)
 
         self._queue(step, plan)
 
@@ -125,7 +124,7 @@ class Planner:
         return error
 
     def memory(self, plan: Plan | None, latest: LazyTraffic) -> Memory:
-        """`plan` has not landed, and `latest` has not been added."""
+        """`plan` has not been applied, and `latest` has not been added."""
         with self._lock:
             state, is_running = self._state, plan is not None and not plan.is_over
         if isinstance(state, Exception):

@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from moe_placement._checks import seconds, whole_number
+from moe_placement._support.checks import seconds, whole_number
 from moe_placement.cost import CostModel
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.policies import Policy

@@ -7,9 +7,11 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from moe_placement.batch_mix import BatchMix
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
+from moe_placement.routing.batch_mix import BatchMix
+from moe_placement.routing.rule import SplitRule
+from moe_placement.timing.model import TimeModel
 
 
 @dataclass(frozen=True)
@@ -21,14 +23,15 @@ class Window:
         passes: the forward passes that they were counted over.
         placement: what the ranks hold now, which may not be the policy's last answer.
         cost: the current prices.
-        mix: how the tokens came in batches, if that is known.
+        mix, rule: how the tokens came in batches, and are split. These two are not public.
     """
 
     loads: np.ndarray
     passes: int
     placement: Placement
     cost: CostModel
-    mix: BatchMix | None = None
+    mix: BatchMix = None  # type: ignore[assignment]
+    rule: SplitRule = None  # type: ignore[assignment]
 
 
 class Policy(Protocol):
@@ -47,8 +50,7 @@ class Batch(NamedTuple):
     layer: int
     loads: np.ndarray  # float64 [experts], not all zero
     slots: np.ndarray  # [ranks, slots]: what the ranks hold now
-    cost: CostModel
-    passes: int
+    model: TimeModel
     max_copies: int
     is_levelled: bool  # whether replicas will share the tokens so as to level the ranks
 

@@ -90,7 +90,7 @@ class Drift(ArrayState):
         return np.maximum(level * (1 - lasting.sum(1, keepdims=True)) + kept, 0)
 
 
-def gain(lasting: np.ndarray) -> np.ndarray:
+def drift_gain(lasting: np.ndarray) -> np.ndarray:
     """The share of a new window's surprise by which drift moves the forecast [layers]."""
     return lasting @ _GAINS
 

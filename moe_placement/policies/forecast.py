@@ -6,15 +6,14 @@ Three models share the work. `Regimes` follows jumps, `Drift` the slow movement 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from moe_placement.policies.drift import Drift, gain
+from moe_placement.policies.drift import Drift, drift_gain
 from moe_placement.policies.noise import Noise
-from moe_placement.policies.peak import FIRST_FACTOR, MEAN, VARIANCE, Real
 from moe_placement.policies.regimes import Regimes, noise_scale
+from moe_placement.policies.search.peak import FIRST_FACTOR, MEAN, VARIANCE, Real
 from moe_placement.policies.state import ArrayState
 
 # The share of a regime's expected lifetime in which a move must pay for itself.
@@ -26,7 +25,7 @@ _DRIFT_MARGIN, _SETTLING_MARGIN, _NOVICE_MARGIN = 0.2, 0.7, 0.5
 _NOISY = 0.14
 # However cheap, a copy must save this share of a rank's load, divided by the number of ranks (each
 # then bears less on the peak). No cost model resolves less.
-_LEAST_HURDLE = 4e-3
+_LEAST_SAVING = 4e-3
 
 
 class Outlook(NamedTuple):
@@ -35,7 +34,7 @@ class Outlook(NamedTuple):
     moments: np.ndarray  # [layers, moments, experts], as peak.py defines them
     unit: np.ndarray  # [layers]: tokens in one unit
     horizon: np.ndarray  # [layers]: windows in which a move must pay for itself
-    uptake: np.ndarray  # [layers]: the share of the next window's error that the mean will take up
+    gain: np.ndarray  # [layers]: the share of the next window's error that the mean will take up
 
 
 class Forecast(ArrayState):
@@ -81,11 +80,11 @@ class Forecast(ArrayState):
     def _next_shares(self) -> np.ndarray:
         return self.drift.shares(self.regimes.shares, self.drift.persistence[:, 0])
 
-    def uptake(self) -> np.ndarray:
+    def gain(self) -> np.ndarray:
         """The share of the forecast that the latest window makes up, [layers]."""
         lasting = self.drift.lasting(np.full(len(self.windows), 4.0))
         averaging = (self.regimes.weights / np.maximum(self.regimes.masses, 1)).sum(1)
-        return gain(lasting) + averaging * (1 - lasting.sum(1))
+        return drift_gain(lasting) + averaging * (1 - lasting.sum(1))
 
     def outlook(self, ranks: int, tokens_per_copy: float | np.ndarray) -> Outlook:
         """The forecast for moves that cost as much as serving `tokens_per_copy` tokens."""
@@ -106,7 +105,9 @@ class Forecast(ArrayState):
         moments[:, VARIANCE] = own * scale
         np.multiply(exposures, np.sqrt(scale)[:, None], out=moments[:, FIRST_FACTOR:])
         averaging = (regimes.weights / (regimes.masses + 1)).sum(1)
-        return Outlook(moments, unit, horizon, gain(lasting) + averaging * (1 - lasting.sum(1)))
+        return Outlook(
+            moments, unit, horizon, drift_gain(lasting) + averaging * (1 - lasting.sum(1))
+        )
 
     def _horizon(
         self, price: np.ndarray, rank_variance: np.ndarray, lasting: np.ndarray, ranks: int
@@ -119,44 +120,12 @@ class Forecast(ArrayState):
         """
         regimes, deviation = self.regimes, np.sqrt(rank_variance)
         # How far the next window is expected to revise a rank's forecast load, for either reason.
-        drifting = deviation * gain(lasting)
+        drifting = deviation * drift_gain(lasting)
         revision = np.sqrt((regimes.weights / (regimes.masses + 1) ** 2).sum(1))
         settling = deviation * revision * (1 - lasting.sum(1))
-        hurdle = (
+        least_saving = (
             price / (_PAYBACK * np.maximum(regimes.past_lifetime, regimes.age))
             + np.sqrt(price) * (_DRIFT_MARGIN * np.sqrt(drifting) + _SETTLING_MARGIN * settling)
             + price * _NOVICE_MARGIN * np.minimum(deviation / _NOISY, 1) / (self.windows + 3)
         )
-        return price / np.maximum(np.minimum(hurdle, price), _LEAST_HURDLE / ranks)
-
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        if "noise" not in attributes:  # pickled in version 1
-            Forecast.__init__(self, *attributes["variance"].shape)
-            self.regimes = attributes["regimes"]
-            old = self.regimes.state_dict()
-            self.load_state_dict(upgraded({f"regimes.{k}": old[k] for k in old} | attributes, ""))
-        else:
-            vars(self).update(attributes)
-
-
-def upgraded(state: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
-    """`state`, with the forecast under `prefix` in today's form if it is in version 1's.
-
-    Version 1 knew no drift. It kept the noise's size and shape as one, and let the last error echo
-    into the next window, which drift now does once it has seen a few.
-    """
-    old = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
-    if not {"variance", "factors", "samples", "regimes.shares"} <= old.keys():
-        return dict(state)
-    variance = np.asarray(old["variance"], dtype=np.float64)
-    if variance.ndim != 2:
-        return dict(state)  # for `load_state_dict` to refuse
-    new = Forecast(*variance.shape)
-    new.drift.begin(slice(None), old["regimes.shares"])
-    measured = variance.any(1)
-    new.noise.size[measured] = variance.mean(1)[measured]
-    new.noise.variance[measured] = (variance / new.noise.size[:, None])[measured]
-    new.noise.factors = old["factors"] / np.sqrt(new.noise.size)[:, None, None]
-    new.noise.samples = old["samples"]
-    added = {k: v for k, v in new.state_dict().items() if k.startswith(("drift.", "noise."))}
-    return dict(state) | {prefix + key: array for key, array in added.items()}
+        return price / np.maximum(np.minimum(least_saving, price), _LEAST_SAVING / ranks)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from moe_placement._jit import kernel
+from moe_placement._support.jit import kernel
 from moe_placement.policies.packing import EMPTY, refit
 
 

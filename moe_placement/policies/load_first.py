@@ -15,10 +15,11 @@ from moe_placement.cost import CostModel, paper_workload
 from moe_placement.placement import Placement, held_in
 from moe_placement.policies.base import Batch, Window
 from moe_placement.policies.forecast import Forecast, Outlook
-from moe_placement.policies.guarded import Guarded, Step, even_rank_loads, smoothing_for, token_term
-from moe_placement.policies.move_deltas import EVENLY, LEVELLED, NO_TERM, Problem
-from moe_placement.policies.peak import FIRST_FACTOR, MEAN, VARIANCE, Real
-from moe_placement.policies.search import improve
+from moe_placement.policies.guarded import Guarded, even_rank_loads
+from moe_placement.policies.search.local import improve
+from moe_placement.policies.search.peak import FIRST_FACTOR, MEAN, VARIANCE, Real
+from moe_placement.policies.search.problem import Problem, Term
+from moe_placement.routing.rule import Split
 
 # A batch whose squared error is above this many times the usual one is taken for a shift.
 _SHIFT_SURPRISE = 4.0
@@ -38,7 +39,7 @@ class GuardedLoadFirst(Guarded):
     _prepared: tuple[float, Outlook] | None = None  # tokens per copy, and the outlook for them
 
     def place(self, batch: Batch) -> np.ndarray:
-        layer, cost, held = batch.layer, batch.cost, batch.slots
+        layer, cost, held = batch.layer, batch.model.cost, batch.slots
         workload = paper_workload(batch.loads[None], cost)
         counts = np.bincount(held.ravel())[None]
         floors = self._advance_floors(workload, counts, held.shape[1], layer)[0]
@@ -46,7 +47,7 @@ class GuardedLoadFirst(Guarded):
         forced = 0 if slots is held else int((~held_in(slots, held)).sum())
 
         outlook, has_shifted = self._outlook_after(batch)
-        outlook = self._while_speeds_last(outlook, cost)
+        outlook = outlook._replace(horizon=self._while_speeds_last(outlook.horizon, cost))
         mean, unit = outlook.moments[0, MEAN], outlook.unit[0]
         price = cost.seconds_per_copy / cost.seconds_per_token
         speeds = cost.speeds(len(held))
@@ -62,15 +63,12 @@ class GuardedLoadFirst(Guarded):
         if not is_due and not forced and not _any_move_pays(slots, problem):
             self.rest[layer], self.settled_loads[layer] = _FULL_SEARCH_EVERY, later
             return slots
+        if not is_due:  # a quick search has no time to go from broad strokes to detail
+            problem = problem.smoothed(problem.terms["smoothing"] / 4)
         # A greedy packing is made for the even split, so it seldom helps a levelled one.
-        step, self.stuck_peak[layer] = Step(repacks_left=int(is_due or not batch.is_levelled)), 1
-        slots, budget = slots.copy(), batch.max_copies - forced
-        budget -= self._spend(
-            slots, layer, problem, forced, max(budget, 0), step, is_quick=not is_due
-        )
-        if self._topology.groups:
-            tokens = batch.loads + mean * unit / problem.terms[1].weight
-            self._exchange_groups(slots, layer, tokens * cost.seconds_per_token, cost, budget)
+        may_repack, self.stuck_peak[layer] = is_due or not batch.is_levelled, 1
+        slots = slots.copy()
+        self._spend(slots, layer, problem, forced, max(batch.max_copies - forced, 0), may_repack)
         self.settled_loads[layer] = even_rank_loads(slots, mean) / speeds
         return slots
 
@@ -96,7 +94,7 @@ class GuardedLoadFirst(Guarded):
 
     def _outlook_after(self, batch: Batch) -> tuple[Outlook, bool]:
         """One layer's outlook, roughly as it will be once `batch` is learned; and if it shifted."""
-        ranks, layer, cost = self._topology.ranks, batch.layer, batch.cost
+        ranks, layer, cost = self._topology.ranks, batch.layer, batch.model.cost
         if self.forecast.windows[layer] == 0:
             first = Forecast(1, len(batch.loads))
             first.observe(batch.loads[None])
@@ -108,28 +106,25 @@ class GuardedLoadFirst(Guarded):
         error = batch.loads * (ranks / tokens) - moments[MEAN]
         surprise = mass * (error / _variances(moments)) @ error / len(error)
         jump = 1 - _SHIFT_SURPRISE / max(surprise, _SHIFT_SURPRISE)
-        moments[MEAN] += max(min(mass, 1) * outlook.uptake[0], jump) * error
+        moments[MEAN] += max(min(mass, 1) * outlook.gain[0], jump) * error
         return outlook._replace(moments=moments[None]), jump > 0
 
     def _joint_problem(
         self, batch: Batch, slots: np.ndarray, floors: np.ndarray, outlook: Outlook
     ) -> Problem:
         """The search for this batch and the later ones together."""
-        cost, unit, held = batch.cost, outlook.unit[0], batch.slots
+        cost, unit, held = batch.model.cost, outlook.unit[0], batch.slots
         price = max(cost.seconds_per_copy / cost.seconds_per_token / unit, 1e-12)
         undoing = _variances(outlook.moments[0]).sum() / len(held) / price / price / _COPY_LIFETIME
         later = max(float(1 / (1 / outlook.horizon[0] + undoing)), _LEAST_LATER_WEIGHT)
         known = np.zeros((FIRST_FACTOR, len(batch.loads)), Real)
         known[MEAN] = batch.loads / unit
-        forecast = token_term(held, outlook.moments[0], float(unit), batch.passes, cost)
-        now = forecast._replace(
-            moments=known,
-            weight=1 / later,
-            smoothing=smoothing_for(held, known),
-            sharing=LEVELLED if batch.is_levelled else EVENLY,
-        )
+        split = Split.LEVELLED if batch.is_levelled else Split.EVEN
+        terms = [Term(outlook.moments[0]), Term(known, 1 / later, split=split)]
+        loads = outlook.moments[0, MEAN] + known[MEAN] / later
         prices = self._prices(held, slots, cost, cost.seconds_per_token * unit * later)
-        return Problem((forecast, now, NO_TERM, NO_TERM), floors, prices, cost.speeds(len(held)))
+        problem = Problem.of(terms, loads, floors, prices, batch.model)
+        return problem.smoothed(problem.smoothing_for(held))
 
 
 def _variances(moments: np.ndarray) -> np.ndarray:
@@ -139,8 +134,8 @@ def _variances(moments: np.ndarray) -> np.ndarray:
 
 
 def _any_move_pays(slots: np.ndarray, problem: Problem) -> bool:
-    trial = slots.flatten()
+    trial = slots.copy()
     improve(
         trial, problem._replace(prices=problem.prices * Real(_QUICK_SEARCH_PRICE)), slots.size, 2
     )
-    return bool((trial != slots.ravel()).any())
+    return bool((trial != slots).any())

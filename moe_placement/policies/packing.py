@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, sparse
 
-from moe_placement._jit import inner_kernel, kernel
+from moe_placement._support.jit import inner_kernel, kernel
 from moe_placement.placement import Placement
 
 EMPTY = -1

@@ -33,7 +33,9 @@ class Paper(ArrayState):
         return Placement(slots)
 
     def place(self, batch: Batch) -> np.ndarray:
-        floors = self.floors.advance(paper_workload(batch.loads[None], batch.cost), batch.layer)[0]
+        floors = self.floors.advance(
+            paper_workload(batch.loads[None], batch.model.cost), batch.layer
+        )[0]
         is_short = (np.bincount(batch.slots.ravel()) < floors).any()
         return refit(batch.slots, floors, batch.loads) if is_short else batch.slots
 

@@ -20,22 +20,11 @@ _SHIFT_EVIDENCE = 0.2
 # "Regimes" as short as this are over before a move can follow them, so they count as noise.
 _SHORTEST_REGIME = 3.0
 _NOISE_MEMORY = 64  # windows
-# Traffic changes for all layers at once, so they pool their evidence of a shift. They see the same
-# tokens, and so count as no more than this many witnesses.
-_WITNESSES = 2
-# The share of shifts that are expected to show in one layer alone.
-_LONE_SHIFTS = 0.05
 
 
 def noise_scale(shares: np.ndarray) -> np.ndarray:
     """How variance depends on share: in proportion, as for counts, plus a little for cold ones."""
     return shares + 0.25 / shares.shape[-1]
-
-
-def _pooled(evidence: np.ndarray) -> np.ndarray:
-    """Each layer's likelihood ratio for a shift [layers], given all of theirs."""
-    together = np.exp(np.clip(np.log(evidence), -10, 10).mean() * min(len(evidence), _WITNESSES))
-    return _LONE_SHIFTS * evidence + (1 - _LONE_SHIFTS) * together
 
 
 class Regimes(ArrayState):
@@ -119,7 +108,7 @@ class Regimes(ArrayState):
         log_likelihood -= log_likelihood.max(1, keepdims=True)
         joint = prior * np.exp(np.maximum(log_likelihood, -300))
         stay = joint[:, :-1].sum(1)
-        odds = prior[:, -1] * _pooled(joint[:, -1] / stay / prior[:, -1])
+        odds = joint[:, -1] / stay
         return joint[:, :-1] / stay[:, None], odds / (1 + odds)
 
     def _learn_noise(
@@ -156,18 +145,4 @@ class Regimes(ArrayState):
         self.levels[rows, freed] = shares
 
     def _summarize(self, layers: np.ndarray | slice) -> None:
-        """Average the levels, each shrunk as far as noise could explain its distance (James-Stein).
-
-        Recent levels shrink towards the long-run mean, and that towards equal shares.
-        """
-        levels, masses, weights = self.levels[layers], self.masses[layers], self.weights[layers]
-        long_run, experts = levels[:, 0], levels.shape[2]
-        offsets = levels - long_run[:, None]
-        offsets[:, 0] = long_run - 1 / experts
-        spread = np.einsum("lhe,lhe,le->lh", offsets, offsets, 1 / noise_scale(long_run)) / experts
-        error = np.maximum(1 / masses - 1 / masses[:, :1], 0)
-        error[:, 0] = 1 / masses[:, 0]
-        shrink = np.minimum(1, np.exp(self.log_noise[layers])[:, None] * error / (spread + 1e-30))
-        mix = weights * (1 - shrink)
-        mix[:, 0] = -shrink[:, 0] * (1 - mix[:, 1:].sum(1))
-        self.shares[layers] = np.maximum(long_run + np.einsum("lh,lhe->le", mix, offsets), 0)
+        self.shares[layers] = np.einsum("lh,lhe->le", self.weights[layers], self.levels[layers])

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from moe_placement._checks import whole_number
+from moe_placement._support.checks import whole_number
 from moe_placement.placement import Placement
 from moe_placement.policies.packing import refit
-from moe_placement.policies.peak import Real
+from moe_placement.policies.search.peak import Real
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,15 @@ class Topology:
         prices[rank, layer] = 0
         return prices
 
+    def search_prices(
+        self, held: np.ndarray, start: np.ndarray, near: float, far: float
+    ) -> np.ndarray:
+        """`copy_prices`, but inf outside the node that each group has in `start`."""
+        prices = self.copy_prices(held, near, far)
+        if self.groups:
+            prices[~self.allowed(self.homes(start))] = np.inf
+        return prices
+
     def homes(self, layer: np.ndarray) -> np.ndarray:
         """Each group's node [groups]: the equal sharing that leaves most slots as they are."""
         group = layer.reshape(self.nodes, -1) // (self.experts // self.groups)
@@ -92,12 +101,12 @@ class Topology:
                 least[np.where(home == node, least, 0).argmax()] -= 1
         return least
 
-    def best_exchange(self, homes: np.ndarray, loads: np.ndarray) -> tuple[int, int, float]:
-        """The two groups whose exchange of nodes most lowers the busiest node's load per rank.
+    def best_exchange(self, layer: np.ndarray, loads: np.ndarray) -> tuple[np.ndarray, float]:
+        """`layer` after the exchange of two groups that most lowers the busiest node's load.
 
-        Returns them and the fall, in the units of `loads` [experts].
+        Returns the fall for each rank too, in the units of `loads` [experts].
         """
-        group_loads = loads.reshape(self.groups, -1).sum(1)
+        homes, group_loads = self.homes(layer), loads.reshape(self.groups, -1).sum(1)
         node_loads = np.bincount(homes, group_loads)
         busiest, best = node_loads.argmax(), (0, 0, 0.0)
         pairs = itertools.product(
@@ -110,9 +119,11 @@ class Topology:
             fall = (node_loads[busiest] - after.max()) * self.nodes / self.ranks
             if fall > best[2]:
                 best = int(leaving), int(arriving), float(fall)
-        return best
+        return self._exchange(layer, *best[:2], loads), best[2]
 
-    def exchange(self, layer: np.ndarray, first: int, second: int, loads: np.ndarray) -> np.ndarray:
+    def _exchange(
+        self, layer: np.ndarray, first: int, second: int, loads: np.ndarray
+    ) -> np.ndarray:
         """`layer` with two groups in each other's slots, hottest expert for hottest."""
         size = self.experts // self.groups
         ours, theirs = (

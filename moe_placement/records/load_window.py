@@ -11,8 +11,8 @@ import numpy as np
 from moe_placement.allocation.greedy import latency
 from moe_placement.cost import CostModel, paper_workload, slow_ranks
 from moe_placement.formats.run_log import RUN_LOG_VERSION, Timing, WindowRecord
-from moe_placement.moves import changed_slots
 from moe_placement.placement import Placement
+from moe_placement.policies.moves import changed_slots
 
 # A compiled or captured pass runs no Python between its layers, so it can only be timed whole. A
 # window reports all its passes in the coarsest way that any needs, so its figure has one meaning.

@@ -11,11 +11,11 @@ import numpy as np
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.run_log import RunInfo, RunLogWriter, WindowRecord
 from moe_placement.formats.trace_files.native import TraceWriter
-from moe_placement.moves import changed_slots
 from moe_placement.placement import Placement
+from moe_placement.policies.moves import changed_slots
 from moe_placement.records.errors import ErrorLog
+from moe_placement.records.run_totals import RunTotals
 from moe_placement.records.silence import SilenceCheck
-from moe_placement.run_totals import RunTotals
 
 if TYPE_CHECKING:
     from moe_placement.records.metrics import Metrics

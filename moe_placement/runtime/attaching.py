@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from moe_placement._checks import seconds
+from moe_placement._support.checks import seconds
 from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import read_state

@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.candidates import USUAL_SLOWNESS
-from moe_placement.moves import Copy, after_copies
+from moe_placement._support.static import static_tensor
+from moe_placement.cost import CostModel
 from moe_placement.placement import Placement, keep_slots
-from moe_placement.runtime.tables.candidate_tables import CandidateTables, SharedTables
-from moe_placement.runtime.tables.layer_map import LayerMap, describe
-from moe_placement.splitting import Splitter
+from moe_placement.policies.moves import Copy, after_copies
+from moe_placement.routing.device.candidate_tables import CandidateTables, SharedTables
+from moe_placement.routing.device.layer_map import LayerMap, describe
+from moe_placement.routing.routes import Routes
+from moe_placement.routing.rule import SplitRule
 
 
 class ExpertMap:
@@ -26,12 +28,17 @@ class ExpertMap:
         target: where the experts are heading.
         is_at_target: whether they are there.
         version: counts the changes of `target`. A plan made from an earlier one is void.
-        layers, candidates, shared: `physical` as the device looks it up.
-        splitter: the same for the host.
+        layers, candidates, shared, hot_from: `physical` as the device looks it up.
+        routes: the same for the host.
     """
 
     def __init__(
-        self, placement: Placement, target: Placement, device: torch.device, rank: int
+        self,
+        placement: Placement,
+        target: Placement,
+        rule: SplitRule,
+        device: torch.device,
+        rank: int,
     ) -> None:
         self.physical = self.placement = placement
         self.target, self.version = target, 0
@@ -40,7 +47,9 @@ class ExpertMap:
         self.shared = SharedTables(experts, ranks, width, device)
         self.layers = [LayerMap(experts, ranks * width, device) for _ in range(layers)]
         self.candidates = [CandidateTables(self.shared) for _ in range(layers)]
-        self.splitter = Splitter.of(placement.slots, np.full(ranks, USUAL_SLOWNESS))
+        self.hot_from = static_tensor((layers, experts + 1), device)
+        self.routes, self._cost = Routes.of(placement.slots, rule), rule.cost
+        self.set_hot_from(self.routes.hot_from)
         self.reload()
         self._note_progress()
 
@@ -67,31 +76,32 @@ class ExpertMap:
         shown = self.placement.slots.copy()
         shown[layers] = _in_order_of(self.target.slots[layers], physical.slots[layers]).slots
         self.physical, self.placement = physical, Placement(shown)
-        self.splitter = self.splitter.rebuilt(physical.slots, layers)
+        self.routes = self.routes.updated(physical.slots, self._cost)
         self._load(layers)
         self._note_progress()
 
-    def set_slowness(self, slowness: np.ndarray) -> None:
-        """Take each rank's time for a slot [ranks], which decides where experts are at home."""
-        if not np.array_equal(slowness, self._slowness):
-            self.splitter = self.splitter.updated(self.physical.slots, slowness)
+    def set_cost(self, cost: CostModel) -> None:
+        """The ranks' speeds decide which replicas are primary."""
+        before, self._cost = self.routes.layers[0], cost
+        self.routes = self.routes.updated(self.physical.slots, cost)
+        if self.routes.layers[0] is not before:
             self.reload()
+
+    def set_hot_from(self, hot_from: np.ndarray) -> None:
+        self.routes = self.routes._replace(hot_from=hot_from)
+        self.hot_from[:, :-1] = self.upload(hot_from)
 
     def reload(self) -> None:
         """Write all tables afresh, which also resets the rotations."""
-        self.shared.load(self.upload(self._slowness))
+        self.shared.load(self.upload(self.routes.layers[0].times))
         self._load(range(len(self.layers)))
 
     def upload(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self._device)
 
-    @property
-    def _slowness(self) -> np.ndarray:
-        return self.splitter.layers[0].slowness
-
     def _load(self, layers: Sequence[int]) -> None:
         columns = np.stack([describe(self.physical.slots[i], self._rank) for i in layers])
-        choices = np.stack([self.splitter.layers[i].choices for i in layers])
+        choices = np.stack([self.routes.layers[i].choices for i in layers])
         both = self.upload(np.append(columns, choices)).split([columns.size, choices.size])
         by_layer = zip(
             layers, both[0].view(columns.shape), both[1].view(choices.shape), strict=True

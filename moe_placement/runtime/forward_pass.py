@@ -155,14 +155,14 @@ class ForwardPass:
         self._layers.begin(counted=False)
         self._finish_without_tokens(Stopwatch(self.world.device))
 
-    def summon(self) -> None:
-        self._layers.summon()
+    def wake_idle_ranks(self) -> None:
+        self._layers.wake_idle_ranks()
 
     def end_together(self) -> None:
         try:
             self._layers.end_serving()
         except RankError as error:
-            self._rebalancer.ledger.errors.report(str(error))
+            self._rebalancer.stats.errors.report(str(error))
         self._rebalancer.finish_together()
 
     def close(self) -> None:
@@ -176,7 +176,7 @@ class ForwardPass:
         if reason := self._coordinator.why_finished_for(self):
             return Status("finished", reason)
         slow = (describe_slow_rank(*each) for each in self._rebalancer.slow_ranks.items())
-        troubles = self._coordinator.why_held_up, *slow, self._rebalancer.ledger.errors.recent
+        troubles = self._coordinator.why_held_up, *slow, self._rebalancer.stats.errors.recent
         reason = "; ".join(filter(None, troubles))
         return Status("degraded", reason) if reason else Status("serving")
 

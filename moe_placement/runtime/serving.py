@@ -109,7 +109,7 @@ class Runtime(Pausable):
 
     def summary(self) -> dict[str, Any]:
         """The run's totals so far. docs/api.md lists the keys. It waits for no pass and no rank."""
-        return self._rebalancer.ledger.summary()
+        return self._rebalancer.stats.summary()
 
     def save(self, path: PathLike) -> None:
         """Write the placement and the controller's memory, atomically, for `attach(state=path)`.

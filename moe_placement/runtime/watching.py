@@ -17,7 +17,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from moe_placement._checks import whole_number
+from moe_placement._support.checks import whole_number
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.trace_files.native import TraceWriter
 from moe_placement.records.errors import ErrorLog

@@ -16,12 +16,14 @@ from moe_placement.formats.run_log import RunInfo
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.placement import Placement
 from moe_placement.planning.autosave import Autosave
-from moe_placement.planning.cost_fit import CostFit
 from moe_placement.planning.first_placement import Start
 from moe_placement.planning.settings import Settings
 from moe_placement.planning.window_length import MOST_PASSES, WindowLength
 from moe_placement.records.load_window import LoadWindow
 from moe_placement.records.recorder import Recorder
+from moe_placement.routing.device.fused_choice import IN_PYTORCH, fastest_choosers
+from moe_placement.routing.routes import compile_routing
+from moe_placement.routing.rule import SplitRule
 from moe_placement.runtime.comm.opening import in_agreement
 from moe_placement.runtime.comm.process_world import ProcessWorld
 from moe_placement.runtime.comm.world import World
@@ -37,16 +39,15 @@ from moe_placement.runtime.model.discovery import layer_numbers
 from moe_placement.runtime.moe_layer.layers import MoeLayers, Parts
 from moe_placement.runtime.moe_layer.own_batches import OwnBatchLayers
 from moe_placement.runtime.moe_layer.shared_batch import SharedBatchLayers
-from moe_placement.runtime.rebalance.calibration import time_copy, time_experts
-from moe_placement.runtime.rebalance.ledger import Ledger
+from moe_placement.runtime.rebalance.calibration import price_copies, time_choosing, time_experts
 from moe_placement.runtime.rebalance.notes import Notes
 from moe_placement.runtime.rebalance.rebalancer import Leader, Rebalancer
+from moe_placement.runtime.rebalance.stats import Stats
 from moe_placement.runtime.rebalance.transfers import Transfers
-from moe_placement.runtime.tables.fused_choice import IN_PYTORCH, fastest_choosers
 from moe_placement.runtime.weights.mover import Mover
 from moe_placement.runtime.weights.probe import depends_on_batch, find_row_format
 from moe_placement.runtime.weights.takeover import Takeover
-from moe_placement.splitting import compile_splitting
+from moe_placement.timing.fit import CostFit
 
 logger = logging.getLogger(__name__)
 
@@ -91,9 +92,12 @@ def wire(
     target, so_far = world.share(start and (start.target.slots.tolist(), start.window_so_far))
     pass_seconds = world.share(saved.pass_seconds if saved else 0.0)
     with in_agreement(world):  # ranks take unequally long over this, and may fail alone
-        compile_splitting()
+        compile_routing()
+        rule = SplitRule.of(
+            settings.split, CostModel(1, 1), placement.slots, settings.ranks_per_node
+        )
         expert_map = ExpertMap(
-            placement, Placement(target), world.device, next(iter(world.devices))
+            placement, Placement(target), rule, world.device, next(iter(world.devices))
         )
         choosers = fastest_choosers(expert_map.shared) if settings.split == "auto" else IN_PYTORCH
         samples = _try_experts(model, takeover, settings, world.leads)
@@ -102,37 +106,38 @@ def wire(
     agreement: OwnPass | SharedPass = SharedPass(world)
     if isinstance(world, ProcessWorld) and not settings.shared_batch:
         metadata = DispatchMetadata(world, placement.slots_per_rank)
-        agreement = OwnPass(world, metadata, coordinator.answer_summons)
+        agreement = OwnPass(world, metadata, coordinator.answer_wake_up)
     node = settings.ranks_per_node or world.size
     mover = Mover(world, takeover.shards, settings.staging_bytes, settings.verify, node)
     transfers = Transfers(world, agreement, expert_map, mover)
 
     fit, cost = None, settings.cost
     if cost is None:
-        copies = _time_copies(transfers, placement, node)
-        fit = CostFit(world.size, samples, *copies, world.kind == "distributed")
+        choosing = time_choosing(choosers, expert_map.candidates[0])
+        copying = price_copies(transfers, placement, node, world.kind == "distributed")
+        fit = CostFit(world.size, samples, dataclasses.replace(copying, seconds_to_choose=choosing))
         same_ranks = saved is not None and saved.placement.num_ranks == world.size
         # A restart may have cured a slow rank, or given its number to another GPU.
         cost = dataclasses.replace(
             saved.cost if saved and same_ranks else fit.cost(), rank_speeds=None
         )
     cost = CostModel(**world.share(vars(cost)))
-    choice = ReplicaChoice(expert_map, cost, settings.split, settings.load_first, choosers.one_each)
+    choice = ReplicaChoice(expert_map, rule.with_cost(cost), settings.load_first, choosers)
 
     recorder = _recorder(model, takeover, world, settings, placement, outputs)
     load = ExpertLoad(
         placement.num_layers, placement.num_experts, world.device, settings.skip_padding
     )
-    ledger = Ledger(
+    stats = Stats(
         world,
         Notes(expert_map, choice, load),
         LoadWindow(placement, cost),
-        expert_map.splitter,
+        expert_map.routes,
         recorder,
         fit if world.leads else None,
         lambda: coordinator.failure,
     )
-    ledger.resume(saved.recent_loads if saved else (), pass_seconds)
+    stats.resume(saved.recent_loads if saved else (), pass_seconds)
     sizes = placement.num_layers, placement.num_experts, world.size
     leader = Leader()
     if start is not None:
@@ -146,7 +151,7 @@ def wire(
         expert_map,
         choice,
         transfers,
-        ledger,
+        stats,
         leader,
         coordinator.between_steps,
         WindowLength(settings.interval, *sizes, *so_far),
@@ -162,7 +167,7 @@ def wire(
     forward = ForwardPass(model, world, settings, coordinator, layers, rebalancer, recorder.silence)
     if recorder.metrics:
         recorder.metrics.show_status(forward.status)
-        recorder.metrics.catch_up_with(ledger.wait)
+        recorder.metrics.catch_up_with(stats.wait)
     has_files = world.share(any(each is not None for each in outputs._replace(registry=None)))
     return forward, rebalancer, has_files
 
@@ -211,13 +216,3 @@ def _try_experts(
             shard.device,
         )
     return time_experts(shard, rows) if settings.cost is None else np.zeros((0, 3))
-
-
-def _time_copies(
-    transfers: Transfers, placement: Placement, node: int
-) -> tuple[float, float | None]:
-    """Seconds for a swap within a node, and how many times that one between nodes takes."""
-    near = time_copy(transfers, placement, 1)
-    if node >= placement.num_ranks:
-        return near, None
-    return near, max(1, time_copy(transfers, placement, node) / near)

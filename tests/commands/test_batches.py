@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 
-from moe_placement.batches import Batches
 from moe_placement.cli import main
 from moe_placement.formats import read_placement
+from moe_placement.offline.batches import Batches
 
 H200_READ, H200_CALL = 3 * 7168 * 2048 / 4.10e12, 20.2e-6
 

@@ -9,7 +9,7 @@ import pytest
 
 import moe_placement as mp
 from moe_placement.cli import main
-from moe_placement.report.history import read_history
+from moe_placement.offline.report.history import read_history
 from support import models
 
 

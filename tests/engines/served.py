@@ -16,9 +16,9 @@ import torch
 import transformers
 
 import moe_placement as mp
-from moe_placement import hardware
-from moe_placement.cost import seconds_of_work
-from moe_placement.report.history import read_history
+from moe_placement.offline.report.history import read_history
+from moe_placement.timing import hardware
+from moe_placement.timing.model import TimeModel, work_of
 
 LAYERS, EXPERTS, TOP_K = 3, 16, 2
 NEW_TOKENS, INTERVAL, ROUNDS = 12, 12, 4
@@ -169,7 +169,7 @@ class Server:
         assert len(batch) > LAYERS * DECODE_TOKENS * DECODE_ROUNDS // 4
         assert (tokens.sum(1) == DECODE_BATCH * TOP_K).all()
         cost = hardware.GPUS["h200"].cost(hardware.DEEPSEEK_V3, slots_per_rank)
-        return seconds_of_work(cost, tokens, active, tokens > 0).max(1).mean()
+        return TimeModel(cost, tokens.shape[1]).seconds(work_of(tokens, active)).sum(1).mean()
 
     def totals(self):
         return read_history(self.log).totals.as_dict()

@@ -8,7 +8,7 @@ import pytest
 
 import moe_placement as mp
 from moe_placement.formats import read_placement
-from moe_placement.report.history import read_history
+from moe_placement.offline.report.history import read_history
 from support import models
 
 FILES = Path(__file__).parent / "version_1"

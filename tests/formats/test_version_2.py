@@ -9,7 +9,7 @@ import safetensors.numpy
 
 import moe_placement as mp
 from moe_placement.formats.saved_state import read_state
-from moe_placement.report.history import read_history
+from moe_placement.offline.report.history import read_history
 from support import models
 
 FILES = Path(__file__).parent / "version_2"

@@ -13,8 +13,11 @@ import torch
 import moe_placement as mp
 from moe_placement._engines import EngineBalancer, ModelFacts, Steps
 from moe_placement._engines.choosing import ReplicaChooser
-from moe_placement._engines.pricing import EngineWindow
-from moe_placement.cost import seconds_of_batches
+from moe_placement._engines.planning import EngineWindow
+from moe_placement.planning.loop import Servings
+from moe_placement.routing.rule import SplitRule
+from moe_placement.timing import hardware
+from moe_placement.timing.model import expert_seconds
 from moe_placement_sglang._routing import Routing
 from moe_placement_vllm import _hooks, _routing
 from support.device import capture, host_transfers
@@ -28,6 +31,11 @@ def drawn_map(seed):
     rng = np.random.default_rng(seed)
     rows = [np.append(np.arange(EXPERTS), rng.choice(4, 4)) for _ in range(2)]
     return rng.permuted(rows, axis=1)
+
+
+def chooser_for(held, ranks=RANKS, prices=PRICES):
+    rule = SplitRule.of("auto", prices, held.reshape(len(held), ranks, -1))
+    return ReplicaChooser(held, ranks, lambda: rule, torch.device("cpu"))
 
 
 def drawn_ids(tokens, seed):
@@ -49,7 +57,7 @@ class Engine:
         self.name, self.held = name, drawn_map(0)
         self.table = torch.full((2, EXPERTS, 8), -1)
         self.replicas, self.real = torch.ones(2, EXPERTS).long(), torch.tensor(2**20).int()
-        self.chooser = ReplicaChooser(self.held, RANKS, PRICES, torch.device("cpu"))
+        self.chooser = chooser_for(self.held)
         self.sglang, self.state = (
             Routing(),
             LayerState(self.table[1], self.replicas[1], [self.real]),
@@ -123,7 +131,7 @@ def peak(slots):
     return np.bincount(np.unique(slots[slots >= 0]) // WIDTH).max()
 
 
-def test_each_expert_wakes_one_replica_and_the_peak_is_near_the_best(name):
+def test_each_expert_uses_one_replica_and_the_peak_is_near_the_best(name):
     engine, ours, best = Engine(name), 0, 0
     for seed in range(60):
         engine.move_to(drawn_map(seed // 6))
@@ -137,7 +145,7 @@ def test_each_expert_wakes_one_replica_and_the_peak_is_near_the_best(name):
 
 
 @pytest.mark.parametrize("tokens", [2, 100])
-def test_padding_has_no_say_and_wakes_no_expert(name, tokens):
+def test_padding_has_no_say_and_uses_no_expert(name, tokens):
     engine = Engine(name)
     engine.real.fill_(tokens)
     for seed in range(20):
@@ -167,18 +175,22 @@ def test_plans_price_the_choice_that_is_really_made(name, senders, tokens):
     engine, ids = Engine(name, senders), drawn_ids(tokens, 1).repeat(senders, 1)
     slots = torch.cat([engine.route(part) for part in ids.chunk(senders)])
     assert (engine.held[1, slots] == ids.numpy()).all()
-    quotas = np.bincount(slots.flatten(), minlength=RANKS * WIDTH).reshape(RANKS, WIDTH)
+    slot_counts = np.bincount(slots.flatten(), minlength=RANKS * WIDTH).reshape(RANKS, WIDTH)
     if tokens == 2000:
-        assert quotas.all()
+        assert slot_counts.all()
     counts = np.tile(np.bincount(ids.flatten(), minlength=EXPERTS), (2, 1))
-    window = EngineWindow(counts, 1, Steps(counts[None], 1, senders, True), 3, PRICES)
-    priced = window.seconds(engine.held.reshape(2, RANKS, WIDTH), PRICES)[1]
-    assert priced == pytest.approx(seconds_of_batches(PRICES, quotas).max(), rel=0.05)
+    rule = engine.chooser.rule
+    passes = EngineWindow(counts, 1, Steps(counts[None], 1, senders, True), 3).passes(rule)
+    priced = (
+        Servings().serve(passes, engine.held.reshape(2, RANKS, WIDTH), rule).price.seconds[1].sum()
+    )
+    assert priced == pytest.approx(expert_seconds(PRICES, slot_counts).max(), rel=0.05)
 
 
 @pytest.mark.parametrize("tokens", [4, 200])
 def test_nothing_is_read_on_the_host_and_a_recording_follows_maps_and_padding(name, tokens):
     engine, ids = Engine(name), drawn_ids(tokens, 0)
+    engine.route(ids)  # the warm-up, which sets the prices
     with host_transfers() as seen:
         engine.route(ids)
     assert seen == []
@@ -191,20 +203,23 @@ def test_nothing_is_read_on_the_host_and_a_recording_follows_maps_and_padding(na
 
 def test_where_it_cannot_choose_that_is_said_once(monkeypatch, caplog):
     held, cpu = drawn_map(0), torch.device("cpu")
-    assert EngineBalancer("test").new_chooser(held, RANKS, cpu) is None  # it is off by default
+    assert (
+        EngineBalancer("test").new_chooser(held, RANKS, cpu, ModelFacts) is None
+    )  # it is off by default
     monkeypatch.setenv("MOE_PLACEMENT_CHOOSE_REPLICAS", "1")
     balancer = EngineBalancer("test")
     balancer.describe(2, EXPERTS, ModelFacts(10**6, 10**6, passes=10))
     for _ in range(2):
-        assert balancer.new_chooser(held, RANKS, cpu) is None
-    balancer.ranks = mock.Mock()
-    assert balancer.new_chooser(np.arange(EXPERTS)[None], RANKS, cpu) is None
-    chooser = balancer.new_chooser(held, RANKS, cpu)
+        assert balancer.new_chooser(held, RANKS, cpu, ModelFacts) is None
+    balancer.ranks = mock.Mock(as_the_first=lambda name, value: value)
+    assert balancer.new_chooser(np.arange(EXPERTS)[None], RANKS, cpu, ModelFacts) is None
+    chooser = balancer.new_chooser(held, RANKS, cpu, ModelFacts)
+    counts = np.arange(2).repeat(EXPERTS).reshape(1, 2, EXPERTS)
     assert balancer.ranks.require_everyone.called
     for _ in range(2):
-        assert not balancer.has_chosen(chooser, np.array([False, True]))
+        assert not balancer.steps(counts, 1, 1, chooser).are_chosen
     chooser.choose(1, drawn_ids(2, 0), None, 1)
-    assert balancer.has_chosen(chooser, np.array([False, True]))
+    assert balancer.steps(counts, 1, 1, chooser).are_chosen
     for words in ("come and go", "no redundant experts", "cannot be hooked"):
         assert caplog.text.count(words) == 1
 
@@ -218,13 +233,38 @@ def test_vllms_async_commit_gives_the_chooser_the_layers_new_map():
     state.physical_to_logical_map = torch.from_numpy(engine.held.copy())
     state.expert_load_window = torch.zeros(1, 2, RANKS * WIDTH, dtype=torch.int32)
     _hooks._commit_layer(lambda *_: None, state, torch.from_numpy(new[1]), 1)
-    slots = engine.chooser.choose(1, drawn_ids(4, 0), None, 1).slots
+    slots = engine.chooser.choose(1, drawn_ids(4, 0), None, 1).slots[:, 0]
     assert new[1, slots].tolist() == list(range(EXPERTS))
 
 
 @pytest.mark.parametrize("senders", [1, 3])
 def test_an_expert_is_hot_from_as_many_tokens_as_take_the_time_of_a_read(senders):
-    chooser = ReplicaChooser(drawn_map(0), RANKS, PRICES, torch.device("cpu"))
-    counts = torch.tensor([30 // senders - 1, 30 // senders, 500])
-    ids = torch.arange(3).repeat_interleave(counts)[:, None]
-    assert chooser.choose(0, ids, None, senders).is_hot[:3].tolist() == [False, True, True]
+    chooser = chooser_for(np.tile(np.arange(EXPERTS), (2, 2)))
+    chooser.learn(np.tile([2900, 3100, *[2400] * 10], (2, 1)))  # 29 and 31 of a batch of 300
+    choice = chooser.choose(0, torch.zeros(300 // senders, 1).int(), None, senders)
+    assert choice.replicas[:3].tolist() == [1, 2, 1]
+
+
+@pytest.mark.parametrize(("ranks", "width", "tokens"), [(32, 9, 48), (64, 5, 24), (72, 4, 24)])
+def test_ranks_that_route_their_own_tokens_take_as_long_as_their_price(ranks, width, tokens):
+    cost, rng = hardware.GPUS["h200"].cost(hardware.DEEPSEEK_V3, width), np.random.default_rng(0)
+    slots = mp.Placement.contiguous(1, 256, ranks, ranks * width - 256).slots
+    popularity, chooser = (
+        rng.lognormal(sigma=0.9, size=256),
+        chooser_for(slots.reshape(1, -1), ranks, cost),
+    )
+    servings, served, priced = Servings(), [], []
+    for _ in range(8):
+        ids = (rng.exponential(size=(ranks, tokens, 256)) / popularity).argsort()[..., :8]
+        routed = [
+            _in_turns(own, *chooser.choose(0, own, None, ranks)) for own in torch.from_numpy(ids)
+        ]
+        slot_counts = np.bincount(torch.cat(routed).flatten(), minlength=slots.size)
+        served.append(expert_seconds(cost, slot_counts.reshape(ranks, width)).max())
+        counts = np.bincount(ids.ravel(), minlength=256)[None]
+        passes = EngineWindow(counts, 1, Steps(counts[None], 1, ranks, True), 8).passes(
+            chooser.rule
+        )
+        priced.append(servings.serve(passes, slots, chooser.rule).seconds)
+        chooser.learn(counts)
+    assert served == pytest.approx(priced, rel=0.03)

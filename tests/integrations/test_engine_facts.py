@@ -12,7 +12,6 @@ import pytest
 import torch
 
 import moe_placement as mp
-from moe_placement import hardware
 from moe_placement._engines import (
     EngineBalancer,
     Interface,
@@ -25,6 +24,7 @@ from moe_placement._engines import (
 from moe_placement._engines.settings import EngineSettings
 from moe_placement.cli import main
 from moe_placement.formats.run_log import read_run_log
+from moe_placement.timing import hardware
 from moe_placement_sglang import _hooks as sglang_hooks
 from moe_placement_vllm import _hooks as vllm_hooks
 from moe_placement_vllm import _policy
@@ -72,7 +72,7 @@ def test_prices(facts, given, expected, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "kind"), [("NVIDIA H100 80GB HBM3", "h100"), ("NVIDIA A10", None)]
 )
-def test_the_gpu_that_is_found_sets_the_prices_but_not_the_choice(name, kind, monkeypatch):
+def test_the_gpu_that_is_found_sets_the_prices(name, kind, monkeypatch):
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda device: name)
     facts, settings = (
         FP8._replace(gpu=gpu_of(torch.device("cuda"))),
@@ -80,7 +80,6 @@ def test_the_gpu_that_is_found_sets_the_prices_but_not_the_choice(name, kind, mo
     )
     assert facts.gpu == hardware.GPUS.get(kind)
     assert ("the H100" if kind else "an assumed H200") in facts.describe_prices(settings)
-    assert facts.batch_prices(settings) == FP8.batch_prices(settings)
 
 
 @pytest.mark.parametrize(
@@ -148,6 +147,19 @@ def test_sglangs_settings_that_are_warned_of(setting, value, chooses):
     assert "--" + setting.replace("_", "-") in warning
 
 
+def test_sglangs_chooser_goes_by_the_weights_that_were_loaded_after_it(monkeypatch):
+    monkeypatch.setenv("MOE_PLACEMENT_CHOOSE_REPLICAS", "1")
+    hooks, layers = sglang_hooks.Hooks(), {}
+    hooks._facts = ModelFacts(expert_parameters=1600, passes=100)
+    hooks._get_model = lambda: SimpleNamespace(routed_experts_weights_of_layer=layers)
+    balancer, held = hooks._balancer, np.arange(20)[None] % 16
+    balancer.ranks = mock.Mock(as_the_first=lambda name, value: "NVIDIA H100")
+    chooser = balancer.new_chooser(held, 4, torch.device("cpu"), hooks._with_weights)
+    layers[0] = [torch.zeros(5, 900, dtype=torch.uint8)]  # 4 bits and a scale
+    usual = hardware.GPUS["h100"].cost(hardware.ExpertSize(1600, 900), 5)
+    assert chooser.rule.tokens_per_read == usual.seconds_per_replica / usual.seconds_per_token
+
+
 @pytest.fixture
 def engines(monkeypatch):
     module = mock.MagicMock(__version__="0.5.23")
@@ -213,6 +225,12 @@ def test_a_step_is_priced_by_its_active_slots_under_the_rule_in_force(log, monke
     assert seconds == pytest.approx([5 * 2e-5, 5 * 1e-5])
 
 
+@pytest.fixture
+def free_choosing(monkeypatch):
+    """Layers as small as those of `decode` would not repay it."""
+    monkeypatch.setattr(hardware, "CHOOSING_SECONDS", 0)
+
+
 def decode_steps(rng, popularity, tokens, **options):
     ids = (rng.exponential(size=(64, tokens, *popularity.shape)) / popularity).argsort()[..., :4]
     counts = (ids[..., None] == np.arange(popularity.shape[1])).sum((1, 3))
@@ -233,7 +251,7 @@ def decode(balancer, tokens, windows=12, **options):
     return held, popularity
 
 
-def test_replicas_go_to_hot_experts_only_if_the_plugin_chooses_between_them():
+def test_replicas_go_to_hot_experts_only_if_the_plugin_chooses_between_them(free_choosing):
     def share_that_is_replicated(are_chosen):
         held, popularity = decode(EngineBalancer("test"), 8, are_chosen=are_chosen)
         is_replicated = np.stack([np.bincount(row) for row in held]) > 1
@@ -245,7 +263,7 @@ def test_replicas_go_to_hot_experts_only_if_the_plugin_chooses_between_them():
 
 @pytest.mark.parametrize(("tokens", "are_worth_it"), [(4, True), (128, False)])
 def test_a_trial_foretells_the_setting_and_weighs_the_redundant_experts(
-    tokens, are_worth_it, log, monkeypatch, capsys, caplog
+    tokens, are_worth_it, log, free_choosing, monkeypatch, capsys, caplog
 ):
     def report():
         assert main(["report", str(log), "-o", str(log.with_suffix(".html")), "--json"]) == 0

@@ -51,7 +51,7 @@ def follows_the_first_rank(rank):
     maps = serve(balancer, times_counted=1 + rank * np.arange(32))  # alone, they would differ
     np.testing.assert_array_equal(*everyone(maps))
     assert (maps[-1] != FIRST).any()
-    mp.Controller.plan_after = None
+    mp.Controller.close_window = None
     assert all((each == FIRST).all() for each in serve(balancer))
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import moe_placement as mp
 from moe_placement.allocation import regularized_greedy_step
-from moe_placement.replay import example_trace
+from moe_placement.offline.replay import example_trace
 from support.placements import random_placement
 
 COST = mp.CostModel(1e-6, 5e-5)

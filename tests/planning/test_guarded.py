@@ -8,8 +8,8 @@ import pytest
 
 import moe_placement as mp
 from moe_placement.allocation import exact_dynamic, regularized_greedy_step
+from moe_placement.offline.replay import merge_steps, replay
 from moe_placement.policies.forecast import Forecast
-from moe_placement.replay import merge_steps, replay
 
 START = mp.Placement.contiguous(2, 64, 8, 8)
 TOPICS = np.random.default_rng(0).dirichlet(np.full(64, 0.7), (4, 2))

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 import moe_placement as mp
 from moe_placement.allocation import regularized_greedy_step
-from moe_placement.replay import replay
+from moe_placement.offline.replay import replay
 
 START = mp.Placement.contiguous(3, 32, 8, 8)
 

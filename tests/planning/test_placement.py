@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import moe_placement as mp
-from moe_placement.moves import after_copies, limit_copies, safe_steps
+from moe_placement.policies.moves import after_copies, layer_steps, limit_copies
 from moe_placement.policies.packing import refit
 from support.placements import random_placement
 
@@ -76,10 +76,11 @@ def pairs(draw):
 
 @settings(deadline=None, max_examples=300)
 @given(pairs())
-def test_safe_steps_stay_valid_and_waste_no_copy(pair):
+def test_steps_stay_valid_and_waste_no_copy(pair):
     current, target = pair
     needed, made = target.copies_from(current).sum(), 0
-    for step in safe_steps(*pair):
+    layers = enumerate(zip(*(each.slots for each in pair), strict=True))
+    for step in (step for layer, both in layers for step in layer_steps(layer, *both)):
         assert len({copy.rank for copy in step}) == len(step)
         current, made = after_copies(current, step), made + len(step)
         assert current.num_experts == target.num_experts

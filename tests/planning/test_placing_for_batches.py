@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import moe_placement as mp
-from moe_placement.batch_mix import BatchMix
-from moe_placement.batches import Batches
-from moe_placement.replay import replay_batches
-from moe_placement.splitting import Split
+from moe_placement.offline.batches import Batches
+from moe_placement.offline.replay import replay
+from moe_placement.routing.batch_mix import LARGE, BatchMix
+from moe_placement.routing.passes import Passes
+from moe_placement.routing.rule import Split
 
 GPU = mp.CostModel(1e-7, 1e-5, seconds_per_replica=1.2e-5, seconds_per_call=2e-5, overlap=1)
 
@@ -16,7 +17,7 @@ def late_seconds(sizes, shares, ranks, spare, policy="guarded", split="auto"):
     """Of the second half of a run, copies included."""
     start = mp.Placement.contiguous(1, len(shares), ranks, spare)
     batches = Batches(sizes, shares[None, None], None, 4, 0)
-    run = replay_batches(batches, mp.Controller(start, GPU, policy), split)
+    run = replay(batches, mp.Controller(start, GPU, policy), split)
     return (run.latency_seconds + run.copy_seconds)[12:].sum()
 
 
@@ -36,12 +37,13 @@ def test_at_every_size_it_beats_experts_in_order_and_a_packing_that_splits_evenl
     assert ours < late_seconds(sizes, shares, 8, 8, "periodic", "even")
 
 
-def test_a_mix_counts_the_passes_that_woke_each_expert():
+def test_a_mix_counts_the_passes_that_used_each_expert():
     loads = np.array([[[3, 0, 0, 1]], [[2, 0, 0, 0]], [[1, 1, 2, 0]], [[9000, 9000, 9000, 9000]]])
-    mix = BatchMix.of(loads, np.array([Split.ONE_EACH] * 3 + [Split.LEVELLED]), GPU)
-    assert mix.passes.tolist() == [[2, 1]]
-    assert mix.active.tolist() == [[[2, 0, 0, 1], [1, 1, 1, 0]]]
-    assert (mix.unsplit_loads.tolist(), mix.levelled_tokens) == ([[6, 1, 2, 1]], 36_000)
+    mix = BatchMix.of(loads, np.array([Split.BEST] * 3 + [Split.LEVELLED]), GPU)
+    assert mix.passes.sum(2).tolist() == [[2, 1, 1]]
+    assert mix.active.tolist() == [[[2, 0, 0, 1], [1, 1, 1, 0], [1, 1, 1, 1]]]
+    assert mix.tokens[0, :, Split.BEST].tolist() == [6, 4, 0]
+    assert mix.tokens[0, LARGE, Split.LEVELLED] == 36_000
 
 
 def test_decode_spends_no_more_copies_than_its_credit():
@@ -52,8 +54,11 @@ def test_decode_spends_no_more_copies_than_its_credit():
         if window % 10 == 0:
             chances = rng.random(32) ** 3
         loads = (rng.random((64, 1, 32)) < chances).astype(int)
-        mix, before = BatchMix.of(loads, np.full(64, Split.ONE_EACH), cost), controller.placement
-        copies += controller.plan_after(loads.sum(0), 64, mix).copies_from(before).sum()
+        traffic, before = (
+            Passes.each(loads, np.full(64, Split.BEST)).traffic(cost),
+            controller.placement,
+        )
+        copies += controller.close_window(traffic).copies_from(before).sum()
         earned += loads.sum() * 1e-5 / 4 / 2e-3
         assert controller.state_dict()["policy.credit"][0] == pytest.approx(earned - copies)
         assert copies <= earned
@@ -66,6 +71,7 @@ def test_groups_change_nodes_in_decode():
     controller = mp.Controller(start, cost, ranks_per_node=4, expert_groups=8)
     for _ in range(30):
         loads = (rng.random((16, 1, 64)) < np.repeat([0.75, 0.15], 32)).astype(int)
-        mix = BatchMix.of(loads, np.full(16, Split.ONE_EACH), cost)
-        placement = controller.plan_after(loads.sum(0), 16, mix)
+        placement = controller.close_window(
+            Passes.each(loads, np.full(16, Split.BEST)).traffic(cost)
+        )
     assert (np.unique(placement.slots[0, :4] // 8) < 4).sum() == 2  # of the four hot groups

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import moe_placement as mp
-from moe_placement import hardware
-from moe_placement.cost import move_seconds, seconds_of_batches
-from moe_placement.moves import after_copies
-from moe_placement.planning.cost_fit import CostFit
 from moe_placement.planning.pacing import PacedMove
+from moe_placement.policies.moves import after_copies
+from moe_placement.timing import hardware
+from moe_placement.timing.copies import move_seconds
+from moe_placement.timing.fit import CostFit
+from moe_placement.timing.model import expert_seconds
 from support.placements import random_placement
 
 QUOTAS = np.array([[5, 1, 0], [90, 0, 0], [0, 0, 0]])
@@ -24,13 +25,13 @@ QUOTAS = np.array([[5, 1, 0], [90, 0, 0], [0, 0, 0]])
 )
 def test_reading_and_computing_add_unless_they_overlap(options, expected):
     cost = mp.CostModel(1, 1, seconds_per_replica=10, seconds_per_call=3, **options)
-    assert seconds_of_batches(cost, QUOTAS).tolist() == expected
+    assert expert_seconds(cost, QUOTAS).tolist() == expected
 
 
 @pytest.mark.parametrize("tokens", [1, 64])
 def test_an_h200_takes_what_nvidia_measured_for_eight_of_deepseeks_experts(tokens):
     cost = hardware.GPUS["h200"].cost(hardware.DEEPSEEK_V3, 8)
-    assert seconds_of_batches(cost, np.full((1, 8), tokens)) == pytest.approx(114.5e-6, rel=0.03)
+    assert expert_seconds(cost, np.full((1, 8), tokens)) == pytest.approx(114.5e-6, rel=0.03)
 
 
 def test_a_gpu_is_known_by_its_drivers_name():
@@ -60,7 +61,7 @@ def test_the_fit_finds_the_prices_and_whether_they_overlap(overlap):
         seconds = 2e-5 + (np.maximum(computing, reading) if overlap else computing + reading)
         return np.column_stack([tokens, replicas, seconds * rng.lognormal(0, 0.03, count)])
 
-    fit = CostFit(1, samples(8), 1, None)
+    fit = CostFit(1, samples(8), mp.CostModel(1, 1))
     for _ in range(4):
         fit.add_times(np.column_stack([samples(300), np.zeros(300)]))
     cost = fit.cost()

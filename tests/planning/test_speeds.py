@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import moe_placement as mp
-from moe_placement.planning.cost_fit import CostFit
-from moe_placement.planning.speeds import RankSpeeds
+from moe_placement.timing.fit import CostFit
+from moe_placement.timing.speeds import RankSpeeds
 
 
 def one_round(learner, slowness, rng, calls=16, noise=0.05, interrupted=0.0, absent=()):
@@ -68,7 +68,7 @@ def test_a_slow_rank_does_not_raise_the_prices():
         ranks = np.arange(count) % 2
         return np.column_stack([work, (work @ prices + 1e-4) * np.where(ranks, slowness, 1), ranks])
 
-    fit = CostFit(2, samples(8, 1)[:, :3], 1, None)
+    fit = CostFit(2, samples(8, 1)[:, :3], mp.CostModel(1, 1))
     for _ in range(20):
         fit.add_times(samples(200, 2))
     cost = fit.cost()

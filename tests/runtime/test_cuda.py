@@ -11,9 +11,9 @@ import torch
 import torch.distributed as dist
 
 import moe_placement as mp
-from moe_placement import hardware
-from moe_placement.runtime.tables import fused_choice
-from moe_placement.runtime.tables.candidate_tables import SharedTables
+from moe_placement.routing.device import fused_choice
+from moe_placement.routing.device.candidate_tables import SharedTables
+from moe_placement.timing import hardware
 from support import models
 from support.placements import random_placement
 from support.processes import everyone, on_ranks

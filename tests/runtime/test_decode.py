@@ -13,41 +13,11 @@ from transformers.models.qwen3_moe.modeling_qwen3_moe import Qwen3MoeExperts
 
 import moe_placement as mp
 from moe_placement.runtime.comm import rows
-from moe_placement.runtime.dispatch.replica_choice import ReplicaChoice
-from moe_placement.runtime.expert_map import ExpertMap
-from moe_placement.runtime.tables.fused_choice import one_each
-from moe_placement.splitting import Split
 from support import device, models
-from support.placements import drawn_layer, random_placement
+from support.placements import random_placement
 from support.processes import everyone, on_ranks
 
 GPU = mp.CostModel(1e-7, 1e-5, seconds_per_replica=1.2e-5, overlap=1)
-
-
-def choice_of(slots, cost=GPU):
-    placement = mp.Placement([slots])
-    expert_map = ExpertMap(placement, placement, torch.device("cpu"), 0)
-    return ReplicaChoice(expert_map, cost, "auto", False, one_each), expert_map
-
-
-@pytest.mark.parametrize("how", [Split.ONE_EACH, Split.HOME, Split.WEIGHED])
-@pytest.mark.parametrize(("experts", "ranks", "spare"), [(16, 4, 4), (32, 8, 16), (6, 9, 3)])
-def test_the_device_chooses_as_the_host_does_and_reads_nothing(how, experts, ranks, spare):
-    rng = np.random.default_rng(spare)
-    slots, speeds = drawn_layer(rng, experts, ranks, spare, most=3), rng.choice([1, 0.6], ranks)
-    cost = mp.CostModel(1, 1, seconds_per_replica=16, overlap=0.5, rank_speeds=speeds)
-    for tokens in (1, 2, 5, 20, 90, 700):
-        choice, expert_map = choice_of(slots, cost)
-        ids = torch.from_numpy(rng.integers(-1, experts + 1, (tokens, 2)) ** 2 // experts)
-        with device.host_transfers() as transfers:
-            chosen = choice.choose(0, ids, torch.ones(ids.shape), how)
-        assert not transfers
-        assert (np.append(slots, experts)[chosen.slots] == ids.flatten().numpy()).all()
-        assert torch.equal(chosen.slots.bincount(minlength=slots.size + 1), chosen.quotas)
-        counts = ids.flatten().bincount(minlength=experts + 1)[None, :-1].numpy()
-        expected = expert_map.splitter.layers[0].quotas(counts, np.array([how]), choice.rule)
-        ours = chosen.quotas[:-1].view(slots.shape).numpy()
-        assert np.abs(ours - expected).max() <= (how is Split.WEIGHED)  # odd tokens take turns
 
 
 class Experts(torch.nn.Module):

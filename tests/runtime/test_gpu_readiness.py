@@ -9,7 +9,6 @@ import torch
 import torch.distributed as dist
 
 import moe_placement as mp
-from moe_placement.planning import cost_fit
 from moe_placement.runtime.comm import opening
 from moe_placement.runtime.comm.process_world import require_a_gpu_each
 from moe_placement.runtime.dispatch.terms import sum_by_row
@@ -18,6 +17,7 @@ from moe_placement.runtime.model.storage import ExpertStorage
 from moe_placement.runtime.rebalance import calibration
 from moe_placement.runtime.weights import probe
 from moe_placement.runtime.weights.rank_experts import RankExperts
+from moe_placement.timing import fit
 from support import models
 from support.placements import random_placement
 from support.processes import on_ranks
@@ -72,7 +72,7 @@ def test_calibration_outgrows_the_time_that_launching_kernels_takes(monkeypatch)
 
     monkeypatch.setattr(calibration, "_time_batch", simulated)
     samples = calibration.time_experts(SimpleNamespace(size=8), None)
-    fitted = cost_fit.CostFit(1, samples, 1, None).cost().seconds_per_token
+    fitted = fit.CostFit(1, samples, mp.CostModel(1, 1)).cost().seconds_per_token
     assert 0.7 < fitted / per_token < 1.1
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import moe_placement as mp
 from moe_placement.formats.run_log import read_run_log
-from moe_placement.planning.cost_fit import CostFit
+from moe_placement.timing.fit import CostFit
 from support import models
 from support.processes import start
 

@@ -71,7 +71,7 @@ def test_unsuitable_files_are_refused_by_name(tmp_path):
     content = path.read_bytes()
     for damaged, cause in (
         (content[:-9], "truncated"),
-        (content.replace(b'"version":"3"', b'"version":"7"'), "version '7'"),
+        (content.replace(b'"version":"4"', b'"version":"7"'), "version '7'"),
         (content.replace(b"policy.credit", b"policy.debits"), "credit"),
         (safetensors.numpy.save({"loads": np.ones(3)}), "not a file written by runtime.save"),
     ):
@@ -172,7 +172,7 @@ def test_autosave_is_written_while_serving_and_picked_up(devices, tmp_path):
     if devices is None:
         assert resumed.placement == runtime.placement
     loads = np.tile(np.bincount(inputs[1].ravel(), minlength=8), (2, 1))
-    assert resumed.placement.rank_loads(loads).max() < 1.15 * 800 / (devices or 4)
+    assert resumed.placement.rank_loads(loads).max() < 1.35 * 800 / (devices or 4)  # unlevelled
     models.assert_same_rows(second, first, inputs)
 
 

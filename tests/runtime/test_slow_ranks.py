@@ -13,8 +13,8 @@ import pytest
 
 import moe_placement as mp
 from moe_placement.formats.run_log import read_run_log
-from moe_placement.report.history import read_history
-from moe_placement.report.verdict import verdict
+from moe_placement.offline.report.history import read_history
+from moe_placement.offline.report.verdict import verdict
 from moe_placement.runtime.device.cpu_timing import CpuStopwatch
 from support import models
 from support.processes import everyone, on_ranks

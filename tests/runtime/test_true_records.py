@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import moe_placement as mp
-from moe_placement.report.history import read_history
-from moe_placement.report.verdict import verdict
+from moe_placement.offline.report.history import read_history
+from moe_placement.offline.report.verdict import verdict
 from support import models
 
 COST = mp.CostModel(1e-5, 1e-4, seconds_per_replica=1e-4, seconds_per_call=1e-5, overlap=1)

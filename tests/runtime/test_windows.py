@@ -10,7 +10,7 @@ import torch
 import moe_placement as mp
 from moe_placement.formats.run_log import read_run_log
 from moe_placement.records.recorder import Recorder
-from moe_placement.runtime.rebalance import ledger
+from moe_placement.runtime.rebalance import stats
 from moe_placement.runtime.weights.mover import Mover
 from support import models
 from support.processes import everyone, on_ranks
@@ -76,19 +76,19 @@ def test_a_change_of_topic_is_answered_within_three_large_passes():
 
 
 def pricing(rank):
-    threads, quotas_of = set(), ledger.quotas_of
+    threads, price_each = set(), stats.price_each
 
-    def noting(splitters, *rest):
-        threads.update(threading.current_thread().name for _ in splitters)
-        return quotas_of(splitters, *rest)
+    def noting(routes, *rest):
+        threads.update(threading.current_thread().name for _ in routes)
+        return price_each(routes, *rest)
 
-    ledger.quotas_of = noting
+    stats.price_each = noting
     model = models.Routed()
     runtime = mp.attach(model, spare_slots=2, interval=4, cost=models.COST)
     for step in range(14):
         model(*models.batch(50, step + rank, hot=[0]))
     runtime.detach()
-    assert threads == ({"moe-ledger"} if rank == 0 else set())
+    assert threads == ({"moe-stats"} if rank == 0 else set())
     first, second = everyone(runtime.summary())
     for name in ("placed_seconds", "unmoved_seconds", "measured_seconds"):
         assert first[name] == second[name] > 0
@@ -100,8 +100,8 @@ def test_one_rank_prices_the_passes_on_another_thread_and_all_learn_the_result()
 
 @torch.no_grad()
 def test_a_large_layer_is_priced_on_a_sample_that_misses_no_kind_of_pass(monkeypatch):
-    priced, quotas_of = [], ledger.quotas_of
-    monkeypatch.setattr(ledger, "quotas_of", lambda *a: priced.append(len(a[1])) or quotas_of(*a))
+    priced, price_each = [], stats.price_each
+    monkeypatch.setattr(stats, "price_each", lambda *a: priced.append(len(a[1])) or price_each(*a))
     model = models.Routed(layers=1, experts=256)
     runtime = mp.attach(model, devices=2, spare_slots=2, interval=16, cost=models.COST)
     for step in range(32):

@@ -4,8 +4,8 @@ import pytest  # noqa: F401
 import transformers.models.mixtral.modeling_mixtral  # noqa: F401
 
 import moe_placement as mp
-from moe_placement.splitting import compile_splitting
+from moe_placement.routing.routes import compile_routing
 from support import models
 
 mp.Controller(mp.Placement([[[0]]]), models.COST)
-compile_splitting()
+compile_routing()

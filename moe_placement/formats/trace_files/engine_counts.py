@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import safetensors
 
-from moe_placement._checks import whole_number
+from moe_placement._support.checks import whole_number
 from moe_placement.formats.input_checks import (
     MAX_COUNTS,
     check_trace_shape,

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from moe_placement._checks import whole_number
+from moe_placement._support.checks import whole_number
 
 HOLDS = ("counts", "ids")
 # The first of each is rare, and is merged away: ranks' counts are added, and requests joined.

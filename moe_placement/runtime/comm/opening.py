@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from moe_placement._checks import whole_number
+from moe_placement._support.checks import whole_number
 from moe_placement.runtime.comm.groups import SETUP_SECONDS
 from moe_placement.runtime.comm.process_world import Membership, ProcessWorld
 from moe_placement.runtime.comm.restarts import store_outlives_processes, unused_part_of

@@ -22,7 +22,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from moe_placement._threads import start_or_run
+from moe_placement._support.threads import start_or_run
 from moe_placement.runtime.comm.groups import SETUP_SECONDS, Groups
 from moe_placement.runtime.comm.rows import FEW_RANKS, RowExchange
 from moe_placement.runtime.comm.world import Message, RankError, World

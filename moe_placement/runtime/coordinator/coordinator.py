@@ -20,7 +20,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from moe_placement._threads import start_or_run
+from moe_placement._support.threads import start_or_run
 from moe_placement.runtime.comm.groups import SETUP_SECONDS
 from moe_placement.runtime.comm.process_world import Membership, ProcessWorld, RollGroup
 from moe_placement.runtime.comm.world import RankError, World
@@ -73,7 +73,7 @@ class Member(Protocol):
     def lend(self) -> None:
         """Serve a pass that other ranks have opened."""
 
-    def summon(self) -> None:
+    def wake_idle_ranks(self) -> None:
         """From inside a pass, bring its other ranks to a roll call."""
 
     def end_together(self) -> None:
@@ -231,7 +231,7 @@ class Coordinator:
         finally:
             self._turns.give_back(place)
 
-    def answer_summons(self) -> None:
+    def answer_wake_up(self) -> None:
         """Answer a roll call that another rank has asked for from inside the pass under way."""
         self._follow(self._members)
 
@@ -266,7 +266,7 @@ class Coordinator:
         if self._roll is None:
             return True
         if outer := self._open_members():
-            outer[-1].summon()
+            outer[-1].wake_idle_ranks()
         lends, refuses = self._bits(self._members) * request.lends, request.refusal is not None
         mine = Answer(request.intent, self._number(member), request.key, lends, refuses)
         wait.since = time.monotonic() if wait.since is None else wait.since

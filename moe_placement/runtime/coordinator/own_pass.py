@@ -21,10 +21,10 @@ from moe_placement.runtime.dispatch.metadata import KEY, STATE, DispatchMetadata
 
 class OwnPass(Agreement):
     def __init__(
-        self, world: World, metadata: DispatchMetadata, answer_summons: Callable[[], None]
+        self, world: World, metadata: DispatchMetadata, answer_wake_up: Callable[[], None]
     ) -> None:
         super().__init__(world)
-        self._metadata, self._answer_summons = metadata, answer_summons
+        self._metadata, self._answer_wake_up = metadata, answer_wake_up
 
     def begin(self) -> None:
         self.is_open = True
@@ -45,10 +45,10 @@ class OwnPass(Agreement):
         while True:
             self._metadata.clear_sizes()
             sizes = self.propose(state)
-            if sizes.state is State.SUMMONS and state is not State.SUMMONS:
-                self._answer_summons()
+            if sizes.state is State.WAKES_OTHERS and state is not State.WAKES_OTHERS:
+                self._answer_wake_up()
                 continue
-            self.is_open = sizes.state >= State.SUMMONS
+            self.is_open = sizes.state >= State.WAKES_OTHERS
             return sizes
 
     def confirm(self) -> None:

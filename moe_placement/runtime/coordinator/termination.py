@@ -16,7 +16,7 @@ import weakref
 from collections.abc import Callable
 from types import FrameType
 
-from moe_placement._threads import start_or_run
+from moe_placement._support.threads import start_or_run
 
 logger = logging.getLogger(__name__)
 

@@ -26,6 +26,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from moe_placement.routing.device.layer_map import local_slots
 from moe_placement.runtime.comm.process_world import ProcessWorld
 from moe_placement.runtime.dispatch import packed_tokens
 from moe_placement.runtime.dispatch.batch import Batch, BatchFormat
@@ -37,7 +38,6 @@ from moe_placement.runtime.dispatch.terms import (
     sum_by_row,
     sum_by_token,
 )
-from moe_placement.runtime.tables.layer_map import local_slots
 from moe_placement.runtime.weights.rank_experts import Terms
 
 
@@ -71,12 +71,12 @@ class AllToAllDispatcher:
         self._room, self._exact = packed_tokens.Room(world.device), exact
         self._seen_by = torch.from_numpy(local_slots(world.size, slots_per_rank)).to(world.device)
 
-    def describe(self, batch: Batch, slots: Tensor, quotas: Tensor) -> Routed:
+    def describe(self, batch: Batch, slots: Tensor, slot_counts: Tensor) -> Routed:
         """Write into the metadata where `batch` goes."""
         # The further row is for choices that go nowhere.
         goes_to = slots.new_zeros((self._world.size + 1, len(slots)), dtype=torch.bool)
         goes_to = goes_to.scatter_(0, (slots // self._width).T, True)[:-1]
-        self._metadata.write_sizes(goes_to.sum(1), quotas)
+        self._metadata.write_sizes(goes_to.sum(1), slot_counts)
         return Routed(batch, slots, goes_to)
 
     def prepare(

@@ -18,8 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from moe_placement._support.static import static_tensor
 from moe_placement.runtime.comm.process_world import ProcessWorld
-from moe_placement.runtime.device.static import static_tensor
 from moe_placement.runtime.dispatch.batch import BatchFormat
 
 # The columns. From _SLOTS on comes the number of tokens for each of the receiver's slots.
@@ -33,7 +33,7 @@ class State(enum.IntEnum):
 
     DONE = 0  # no more tokens in this pass: the rank only lends its experts
     DONE_AND_COUNTED = 1
-    SUMMONS = 2  # the pass has called another attached model, which needs a roll call
+    WAKES_OTHERS = 2  # the pass has called another attached model, which needs a roll call
     INLINE = 3  # at a layer, and the whole batch comes with this message
     ROUTED = 4  # at a layer, and the sizes follow
     TO_BE_LEVELLED = 5  # at a layer, with a batch that needs all ranks' counts to be routed
@@ -115,10 +115,10 @@ class DispatchMetadata:
         self._write(KEY, key)
         self._write(_TOKENS, tokens)
 
-    def write_sizes(self, rows: Tensor, quotas: Tensor) -> None:
-        """`rows` [ranks] go to each rank, and `quotas` [slots + 1] to each slot."""
+    def write_sizes(self, rows: Tensor, slot_counts: Tensor) -> None:
+        """`rows` [ranks] go to each rank, and `slot_counts` [slots + 1] to each slot."""
         self._rows.copy_(rows)
-        self._slots.copy_(quotas[:-1].view(self._slots.shape))
+        self._slots.copy_(slot_counts[:-1].view(self._slots.shape))
 
     def clear_sizes(self) -> None:
         self._sizes.zero_()

@@ -1,19 +1,17 @@
-"""Which replica each of a batch's choices goes to. moe_placement/splitting.py has the rule."""
+"""Which replica each of a batch's choices goes to. moe_placement/routing/rule.py has the rule."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from moe_placement.cost import CostModel
-from moe_placement.runtime.device.static import static_tensor
+from moe_placement.routing.device.candidate_tables import flat_ids
+from moe_placement.routing.device.fused_choice import Choosers
+from moe_placement.routing.rule import ONE_REPLICA, Split, SplitRule
 from moe_placement.runtime.expert_map import ExpertMap
-from moe_placement.runtime.load.expert_load import flat_ids
-from moe_placement.runtime.tables.fused_choice import OneEach, one_each
-from moe_placement.splitting import SPLIT_FROM, Split, SplitRule
 
 # Levelling that saves less than this many seconds is not worth giving up the even split for.
 _LEAST_SAVING = 1e-6
@@ -26,7 +24,7 @@ _LONE_EXPERT_PEAK = 8
 class Chosen(NamedTuple):
     ids: Tensor  # [choices], as `flat_ids` gives them
     slots: Tensor  # [choices]
-    quotas: Tensor  # [slots + 1]: how often each occurs in `slots`
+    slot_counts: Tensor  # [slots + 1]: how often each occurs in `slots`
 
 
 class ReplicaChoice:
@@ -38,27 +36,25 @@ class ReplicaChoice:
     """
 
     def __init__(
-        self, expert_map: ExpertMap, cost: CostModel, split: str, load_first: bool, choose: OneEach
+        self, expert_map: ExpertMap, rule: SplitRule, load_first: bool, choosers: Choosers
     ) -> None:
         self._map, self._load_first, self._levelled = expert_map, load_first, 0
-        self._device, self._experts = expert_map.shared.one.device, expert_map.placement.num_experts
-        self.rule = self.first_rule = SplitRule.of(split, cost, expert_map.placement.slots)
-        self._prices = static_tensor((2 + len(SPLIT_FROM),), self._device)
-        self._prices_on_host: list[int] = []
-        self.set_cost(cost)
-        self._one_each = choose
+        self._device, self._choosers = expert_map.shared.one.device, choosers
+        self.rule = self.first_rule = rule
+        self.set_cost(rule.cost)
+        expert_map.set_hot_from(rule.hot_from(np.zeros(expert_map.routes.hot_from.shape)))
 
     @property
     def cost(self) -> CostModel:
         return self.rule.cost
 
     def set_cost(self, cost: CostModel) -> None:
-        self.rule = rule = self.rule._replace(cost=cost)
-        self._map.set_slowness(rule.slowness())
-        split_from = (max(halves * rule.slot_tokens // 2, 1) for halves in SPLIT_FROM)
-        if (prices := [rule.slot_tokens, rule.added_share, *split_from]) != self._prices_on_host:
-            self._prices.copy_(self._map.upload(np.array(prices)))
-            self._prices_on_host = prices
+        self.rule = self.rule.with_cost(cost)
+        self._map.set_cost(cost)
+
+    def learn(self, loads: np.ndarray) -> None:
+        """Take the latest `loads` [layers, experts], which tell the hot experts."""
+        self._map.set_hot_from(self.rule.hot_from(loads))
 
     def restart(self) -> None:
         """After a failure, ranks may have got unequally far in their rotations."""
@@ -75,7 +71,7 @@ class ReplicaChoice:
         return could_repay or (tokens >= _PLACED_TOKENS and seconds >= _PLACED_SECONDS)
 
     def valid_ids(self, ids: Tensor, weights: Tensor) -> Tensor:
-        return flat_ids(ids, weights, self._experts).to(self._device)
+        return flat_ids(ids, weights, self.rule.experts).to(self._device)
 
     def count(self, ids: Tensor, weights: Tensor) -> Tensor:
         """Each expert's tokens, [experts + 1]."""
@@ -83,18 +79,22 @@ class ReplicaChoice:
 
     def levels(self, split: Split) -> bool:
         """Whether a batch whose counts have been read is levelled."""
-        return split not in (Split.ONE_EACH, Split.HOME) and self.rule.levels_large_batches()
+        return split not in ONE_REPLICA and self.rule.levels_large_batches()
 
     def level(self, layer: int, counts: np.ndarray) -> np.ndarray | None:
-        """Quotas that level the ranks for `counts` [experts + 1], unless equal ones are as good."""
+        """Slot counts that level the ranks for `counts` [experts + 1], unless equal ones do."""
         self._levelled += 1
         rotation = self._levelled // len(self._map.layers)
-        quotas, saving = self._map.splitter.layers[layer].level(counts, self.rule, rotation)
-        return quotas if self.rule.setting == "level" or saving > _LEAST_SAVING else None
+        slot_counts, saving = self._map.routes.layers[layer].level(
+            counts, self.rule.model, rotation
+        )
+        return slot_counts if self.rule.setting == "level" or saving > _LEAST_SAVING else None
 
-    def share(self, layer: int, quotas: np.ndarray, own: np.ndarray, rounding: float) -> np.ndarray:
-        """As `Leveller.share`."""
-        return self._map.splitter.layers[layer].leveller.share(quotas, own, rounding)
+    def own_part(
+        self, layer: int, slot_counts: np.ndarray, own: np.ndarray, rounding: float
+    ) -> np.ndarray:
+        """As `levelling.own_part`."""
+        return self._map.routes.layers[layer].own_part(slot_counts, own, rounding)
 
     def choose(
         self,
@@ -107,25 +107,26 @@ class ReplicaChoice:
     ) -> Chosen:
         """For `ids` and `weights` [tokens, top_k]. It reads nothing on the host.
 
-        A LEVELLED batch brings its quotas, or else is split evenly. One that `is_own` is known to
-        this rank alone.
+        A LEVELLED batch brings its slot counts, or else is split evenly. One that `is_own` is known
+        to this rank alone.
         """
         table, candidates = self._map.layers[layer], self._map.candidates[layer]
-        if split is Split.ONE_EACH:
-            choose = one_each if torch.compiler.is_compiling() else self._one_each
-            return Chosen(*choose(candidates, ids.to(self._device), weights.to(self._device)))
-        flat = self.valid_ids(ids, weights)
-        if split is Split.HOME:
-            slots = candidates.at_home(flat)
-            return Chosen(flat, slots, candidates.shared.count_slots(slots))
+        if split is Split.BEST:
+            on_device = ids.to(self._device), weights.to(self._device)
+            return Chosen(*self._choosers.by_choice(candidates, *on_device))
+        flat, shared = self.valid_ids(ids, weights), candidates.shared
+        if split is Split.PRIMARY:
+            slots = candidates.primary.index_select(0, flat)
+            return Chosen(flat, slots, shared.count_slots(slots))
         if levelled is not None:
-            quotas = self._map.upload(levelled)
-            return Chosen(flat, table.assign(flat, quotas), quotas)
-        counts = candidates.shared.count_experts(flat)
-        quotas = table.even_quotas(counts, is_own=is_own)
-        if split is Split.WEIGHED:
-            quotas = candidates.weighed_quotas(counts, quotas, table.expert, self._prices)
-        elif split is Split.HOME_UNLESS_HOT:
-            is_hot = counts.index_select(0, table.expert) * self.rule.ranks >= self._prices[0]
-            quotas = quotas.where(is_hot, candidates.home_quotas(counts))
-        return Chosen(flat, table.assign(flat, quotas), quotas)
+            slot_counts = self._map.upload(levelled)
+            return Chosen(flat, table.assign(flat, slot_counts), slot_counts)
+        counts = shared.count_experts(flat)
+        slot_counts = table.even_counts(counts, is_own=is_own)
+        if split is Split.HOT_EVEN:
+            choices = ids.numel() * (self.rule.ranks if is_own else 1)
+            is_hot = self._map.hot_from[layer].index_select(0, table.expert) <= choices
+            slot_counts = slot_counts.where(
+                is_hot, shared.no_slots.scatter(0, candidates.primary, counts)
+            )
+        return Chosen(flat, table.assign(flat, slot_counts), slot_counts)

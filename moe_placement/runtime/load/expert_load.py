@@ -8,23 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from moe_placement._support.static import static_tensor
 from moe_placement.runtime.device.readback import ReadbackQueue
-from moe_placement.runtime.device.static import static_tensor
 from moe_placement.runtime.load.padding import Padding
 
 # The rows of a layer's counts. Each has a column for every expert, and one for choices of none.
 _COMPUTED, _PADDING, _FINGERPRINT = range(3)
 # This many bytes of passes are kept until they are read, and at most this many passes.
 _UNREAD_BYTES, _MOST_UNREAD = 16 * 2**20, 64
-
-
-def flat_ids(ids: Tensor, weights: Tensor, experts: int) -> Tensor:
-    """`ids` [..., top_k] as int64 [choices], with `experts` for each that reaches no expert.
-
-    That is an invalid id, or a weight of zero: LongCat and Zaya mark a skipped choice that way.
-    """
-    valid = ids.long().clamp(-1, experts) % (experts + 1)  # -1 wraps round
-    return valid.masked_fill_(weights.logical_not(), experts).reshape(-1)
 
 
 class ExpertLoad:
@@ -109,3 +100,8 @@ def read_counts(unread: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Real tokens and computed ones, each int64 [passes, layers, experts], on the host."""
     rows = unread.cpu().numpy()[..., :-1].astype(np.int64)
     return rows[:, :, _COMPUTED] - rows[:, :, _PADDING], rows[:, :, _COMPUTED]
+
+
+def read_total(unread: Tensor) -> np.ndarray:
+    """The computed tokens of all passes, [layers, experts]."""
+    return unread.cpu().numpy()[:, :, _COMPUTED, :-1].sum(0, dtype=np.int32)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.runtime.device.static import static_tensor
-from moe_placement.runtime.load.expert_load import flat_ids
+from moe_placement._support.static import static_tensor
+from moe_placement.routing.device.candidate_tables import flat_ids
 from moe_placement.runtime.load.padding import Padding
 
 # The device keeps this many bytes of windows that the host has not read. Later ones merge.

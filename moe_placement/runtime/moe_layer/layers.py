@@ -11,8 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from moe_placement._support.static import static_tensor
+from moe_placement.routing.device.layer_map import local_slots
+from moe_placement.routing.rule import Split
 from moe_placement.runtime.comm.world import World
-from moe_placement.runtime.device.static import static_tensor
 from moe_placement.runtime.device.timing import on_device
 from moe_placement.runtime.dispatch.batch import Batch
 from moe_placement.runtime.dispatch.replica_choice import Chosen, ReplicaChoice
@@ -21,10 +23,8 @@ from moe_placement.runtime.load.padding import Padding
 from moe_placement.runtime.model.layers import MoeLayer
 from moe_placement.runtime.rebalance.pass_times import Call, CountedPass
 from moe_placement.runtime.rebalance.rebalancer import Rebalancer
-from moe_placement.runtime.tables.layer_map import local_slots
 from moe_placement.runtime.weights.rank_experts import RankExperts, Terms
 from moe_placement.runtime.weights.takeover import Takeover
-from moe_placement.splitting import Split
 
 # An operator can be given a number, but not an object.
 by_handle: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
@@ -89,7 +89,7 @@ class MoeLayers(ABC):
         """This rank has no pass to finish. Returns as `end` does if other ranks finished theirs."""
 
     @abstractmethod
-    def summon(self) -> None:
+    def wake_idle_ranks(self) -> None:
         """Bring the other ranks to a roll call."""
 
     @abstractmethod
@@ -124,11 +124,11 @@ class MoeLayers(ABC):
     ) -> list[Terms]:
         """Those of this process's ranks, in a batch that all ranks have.
 
-        `on_host` has the quotas, if they are known there.
+        `on_host` has the slot counts, if they are known there.
         """
         prefers_counts = next(iter(layer.experts.values())).prefers_counts
-        if on_host is None and prefers_counts and not chosen.quotas.is_meta:
-            on_host = chosen.quotas.cpu().numpy()
+        if on_host is None and prefers_counts and not chosen.slot_counts.is_meta:
+            on_host = chosen.slot_counts.cpu().numpy()
         # All inputs leave before any rank computes, so that real devices work at the same time.
         inputs, width = self._inputs_of_ranks(batch, chosen), self._width
         ranks, terms, stopwatches = list(inputs), [], {}
@@ -145,7 +145,7 @@ class MoeLayers(ABC):
                     counts = on_host[rank * width :][:width].tolist()
                     terms.append(experts.compute(*inputs[rank], counts))
             stopwatches[rank] = stopwatch.stop()
-        known = chosen.quotas if on_host is None else on_host
+        known = chosen.slot_counts if on_host is None else on_host
         own = known[ranks[0] * width : (ranks[-1] + 1) * width]
         self._calls.append(Call(layer.number, own, [stopwatches[rank] for rank in ranks]))
         return terms

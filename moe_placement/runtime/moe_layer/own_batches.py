@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from moe_placement._support.static import static_tensor
+from moe_placement.routing.rule import Split
 from moe_placement.runtime.comm.process_world import ProcessWorld
 from moe_placement.runtime.comm.world import RankError
 from moe_placement.runtime.coordinator.own_pass import OwnPass
-from moe_placement.runtime.device.static import static_tensor
 from moe_placement.runtime.dispatch.all_to_all import AllToAllDispatcher, Handle, Routed
 from moe_placement.runtime.dispatch.batch import Batch, BatchFormat, autocast_dtype, autocasting
 from moe_placement.runtime.dispatch.metadata import DispatchMetadata, Sizes, State
@@ -20,7 +21,6 @@ from moe_placement.runtime.dispatch.packed_tokens import pack_for_all
 from moe_placement.runtime.moe_layer.layers import Layer, MoeLayers, Parts, by_handle
 from moe_placement.runtime.rebalance.pass_times import Call, CountedPass
 from moe_placement.runtime.weights.rank_experts import Terms
-from moe_placement.splitting import Split
 
 logger = logging.getLogger(__name__)
 
@@ -85,9 +85,9 @@ class OwnBatchLayers(MoeLayers):
         self._forget_pass()
         return None
 
-    def summon(self) -> None:
+    def wake_idle_ranks(self) -> None:
         with torch.no_grad():
-            self._lend_until(State.SUMMONS)
+            self._lend_until(State.WAKES_OTHERS)
 
     def require_capturable(self) -> None:
         raise RuntimeError(
@@ -124,10 +124,10 @@ class OwnBatchLayers(MoeLayers):
         _, ids, weights = batch
         chosen = self._choice.choose(form.layer, ids, weights, split, levelled, is_own=True)
         self._own_ids = chosen.ids
-        return self._dispatcher.describe(batch, chosen.slots.view(ids.shape), chosen.quotas)
+        return self._dispatcher.describe(batch, chosen.slots.view(ids.shape), chosen.slot_counts)
 
     def _level(self, form: BatchFormat, sizes: Sizes, batch: Batch | None) -> np.ndarray | None:
-        """Sum the counts, and let experts move for them. Returns this rank's levelled quotas."""
+        """Sum the counts, and let experts move for them. Returns this rank's levelled counts."""
         try:
             self._counts.zero_()
             if batch is not None:
@@ -140,7 +140,9 @@ class OwnBatchLayers(MoeLayers):
             return None
         self._split, levelled = Split.LEVELLED, self._choice.level(form.layer, everyone)
         rounding = (self._rank + 0.5) / self._world.size
-        return None if levelled is None else self._choice.share(form.layer, levelled, own, rounding)
+        return (
+            None if levelled is None else self._choice.own_part(form.layer, levelled, own, rounding)
+        )
 
     def _sum_counts(self, form: BatchFormat, sizes: Sizes) -> np.ndarray:
         self._world.all_reduce(self._all_counts)

@@ -19,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from moe_placement.routing.rule import Split
 from moe_placement.runtime.comm.process_world import ProcessWorld
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.coordinator.shared_pass import SharedPass
@@ -31,7 +32,6 @@ from moe_placement.runtime.load.expert_load import add_counts
 from moe_placement.runtime.moe_layer.layers import Layer, MoeLayers, Parts, by_handle
 from moe_placement.runtime.rebalance.pass_times import CountedPass
 from moe_placement.runtime.weights.rank_experts import Terms
-from moe_placement.splitting import Split
 
 # Ranks exchange two flags at the end of a pass, and the batch's choices in the bits above them.
 _COUNTED, _UNTIMED, _CHOICE = 1, 2, 4
@@ -47,7 +47,7 @@ class _Way(NamedTuple):
     split: Split
     may_move: bool  # experts, before they run
     by_owners: bool
-    reads_quotas: bool  # on the host, which spares the experts the other ranks' choices
+    reads_counts: bool  # on the host, which spares the experts the other ranks' choices
 
 
 class SharedBatchLayers(MoeLayers):
@@ -69,9 +69,9 @@ class SharedBatchLayers(MoeLayers):
         agreement.at_layer(way.shape, way.dtype)
         counts = self._count_and_place(layer, batch, way)
         with agreement.holding_failures():
-            chosen, quotas = self._choose(layer, batch, way, counts)
+            chosen, slot_counts = self._choose(layer, batch, way, counts)
             self._load.note(layer.number, chosen.ids, padded)
-            terms = self._compute_terms(layer, self._for_experts(layer, batch), chosen, quotas)
+            terms = self._compute_terms(layer, self._for_experts(layer, batch), chosen, slot_counts)
             if way.by_owners:
                 served_by = chosen.slots.view(batch.ids.shape) // self._width
                 owners = TokenOwners(cast(ProcessWorld, self._world), batch, served_by, *terms)
@@ -96,7 +96,7 @@ class SharedBatchLayers(MoeLayers):
         self._agreement.fail()
         self._forget_pass()
 
-    def summon(self) -> None:
+    def wake_idle_ranks(self) -> None:
         """They run the same code, so they come by themselves."""
 
     def require_capturable(self) -> None:
@@ -134,14 +134,16 @@ class SharedBatchLayers(MoeLayers):
     def _choose(
         self, layer: Layer, batch: Batch, way: _Way, counts: np.ndarray | None
     ) -> tuple[Chosen, np.ndarray | None]:
-        """Where the choices go, and their quotas if those are to be on the host."""
-        self._split, quotas = way.split, None
+        """Where the choices go, and the slot counts if those are to be on the host."""
+        self._split, slot_counts = way.split, None
         if counts is not None and self._choice.levels(way.split):
-            self._split, quotas = Split.LEVELLED, self._choice.level(layer.number, counts)
-        chosen = self._choice.choose(layer.number, batch.ids, batch.weights, self._split, quotas)
-        if quotas is None and (way.reads_quotas or counts is not None):
-            quotas = chosen.quotas.cpu().numpy()
-        return chosen, quotas
+            self._split, slot_counts = Split.LEVELLED, self._choice.level(layer.number, counts)
+        chosen = self._choice.choose(
+            layer.number, batch.ids, batch.weights, self._split, slot_counts
+        )
+        if slot_counts is None and (way.reads_counts or counts is not None):
+            slot_counts = chosen.slot_counts.cpu().numpy()
+        return chosen, slot_counts
 
     def _by_all_reduce(self, layer: Layer, batch: Batch, summand: Tensor | None) -> Tensor | None:
         if summand is None:

@@ -1,4 +1,4 @@
-"""Timing a few batches and a trial copy at `attach`, for the first prices."""
+"""Timing a few batches, a choice of replicas and a copy at `attach`, for the first prices."""
 
 from __future__ import annotations
 
@@ -7,7 +7,10 @@ import contextlib
 import numpy as np
 import torch
 
+from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
+from moe_placement.routing.device.candidate_tables import CandidateTables
+from moe_placement.routing.device.fused_choice import Choosers
 from moe_placement.runtime.device.timing import Stopwatch
 from moe_placement.runtime.model.trial import RowFormat
 from moe_placement.runtime.rebalance.transfers import Transfers
@@ -46,11 +49,29 @@ def _time_batch(shard: RankExperts, row_format: RowFormat, replicas: int, each: 
     return max(min(times), 1e-9)
 
 
-def time_copy(transfers: Transfers, placement: Placement, distance: int) -> float:
-    """Seconds for two ranks `distance` apart to swap an expert.
+def time_choosing(choosers: Choosers, tables: CandidateTables) -> float:
+    """Seconds to find a small batch's best candidate."""
+    device = tables.primary.device
+    ids, times = torch.zeros((8, 2), dtype=torch.int64, device=device), []
+    weights = torch.ones(ids.shape, dtype=torch.float32, device=device)
+    for _ in range(_REPEATS):
+        stopwatch = Stopwatch(device)
+        choosers.by_choice(tables, ids, weights)
+        times.append(stopwatch.stop().seconds())
+    return min(times)
 
-    Each trial takes other experts, because those of a real move are not in any cache either.
-    """
-    ranks, layers = placement.num_ranks, placement.num_layers
-    times = [transfers.rehearse(n % layers, (0, distance % ranks)) for n in range(_COPY_TRIALS)]
-    return float(np.median(times))
+
+def price_copies(
+    transfers: Transfers, placement: Placement, node: int, are_parallel: bool
+) -> CostModel:
+    """From swaps inside a `node` of so many ranks, and between two. It has no other prices."""
+
+    def swap_seconds(distance: int) -> float:
+        # Each trial takes other experts, because those of a real move are not in any cache either.
+        layers, pair = placement.num_layers, (0, distance % placement.num_ranks)
+        times = [transfers.rehearse(n % layers, pair) for n in range(_COPY_TRIALS)]
+        return max(float(np.median(times)) / (1 if are_parallel else 2), 1e-9)
+
+    near = swap_seconds(1)
+    far = max(near, swap_seconds(node)) if node < placement.num_ranks else None
+    return CostModel(1, near, seconds_per_cross_node_copy=far, parallel_copies=are_parallel)

@@ -10,21 +10,22 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from moe_placement.batch_mix import BatchMix
 from moe_placement.formats.run_log import Timing
 from moe_placement.placement import Placement
-from moe_placement.planning.traffic import Traffic
+from moe_placement.routing.batch_mix import Traffic
+from moe_placement.routing.passes import Passes
+from moe_placement.routing.routes import Routes
+from moe_placement.routing.rule import Split, SplitRule
 from moe_placement.runtime.device.timing import Stopwatch
 from moe_placement.runtime.dispatch.replica_choice import ReplicaChoice
 from moe_placement.runtime.expert_map import ExpertMap
-from moe_placement.runtime.load.expert_load import ExpertLoad, read_counts
+from moe_placement.runtime.load.expert_load import ExpertLoad, read_counts, read_total
 from moe_placement.runtime.rebalance.pass_times import CountedPass, PassTimes, TimedPass
-from moe_placement.splitting import Split, SplitRule, Splitter
 
 
 class NotedPass(NamedTuple):
     placement: Placement
-    splitter: Splitter
+    routes: Routes
     split: Split | None
     timing: Timing
 
@@ -60,6 +61,10 @@ class Stretch:
         """Real tokens and computed ones, each [passes, layers, experts]."""
         return read_counts(self.counts)
 
+    def total_loads(self) -> np.ndarray:
+        """[layers, experts]. It is quicker than summing `tokens_and_loads`."""
+        return read_total(self.counts)
+
     @functools.cached_property
     def splits(self) -> np.ndarray:
         """The Split of each pass that has counts."""
@@ -74,9 +79,7 @@ class Stretch:
 
     @functools.cached_property
     def traffic(self) -> Traffic:
-        loads = self.tokens_and_loads[1]
-        mix = BatchMix.of(loads, self.splits, self.rule.cost)
-        return Traffic(loads.sum(0), len(self.passes), mix)
+        return Passes.each(self.tokens_and_loads[1], self.splits).traffic(self.rule.cost)
 
 
 class Notes:
@@ -100,7 +103,7 @@ class Notes:
     def add_pass(self, served: CountedPass, whole: Stopwatch, since_last_pass: bool) -> None:
         """`whole` began with the pass, or else at the end of the last one."""
         timing: Timing = "passes" if served.calls is None else "layers"
-        how = self._map.placement, self._map.splitter, served.split
+        how = self._map.placement, self._map.routes, served.split
         with self.lock:
             self._load.keep_pass()
             self._passes.append(NotedPass(*how, "replays" if since_last_pass else timing))

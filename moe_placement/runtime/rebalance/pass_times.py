@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.cost import CostModel, seconds_of_work
-from moe_placement.planning.speeds import LEAST_CALLS
+from moe_placement.routing.rule import Split
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.device.timing import Stopwatch
-from moe_placement.splitting import Split
+from moe_placement.timing.model import EXPERTS, READS, TOKENS, TimeModel
+from moe_placement.timing.speeds import LEAST_CALLS
 
 # The cost model is fitted to about this many calls of all ranks, each time that they are read.
 _SAMPLES = 1024
@@ -87,7 +87,7 @@ class PassTimes:
 
 
 def figures_of_calls(
-    passes: Sequence[TimedPass], world: World, cost: CostModel
+    passes: Sequence[TimedPass], world: World, model: TimeModel
 ) -> tuple[np.ndarray, np.ndarray]:
     """This process's busiest rank in each call, and a sample of the calls for CostFit.
 
@@ -99,8 +99,9 @@ def figures_of_calls(
         return np.zeros((3, 0)), np.zeros((0, 4))
     counts = np.array([row for each in passes for row in _slot_counts(each)])
     counts, ranks = counts.reshape(*seconds.shape, -1), list(world.devices)
-    tokens, replicas = counts.sum(2), np.count_nonzero(counts, axis=2)  # each [calls, ranks]
-    modelled = seconds_of_work(cost, tokens, replicas, tokens > 0) / cost.speeds(world.size)[ranks]
+    work = model.work(counts)
+    tokens, replicas = work[..., TOKENS], work[..., READS]  # each [calls, ranks]
+    modelled = model.usual_seconds(work)[..., EXPERTS] / model.speeds[EXPERTS, ranks]
 
     count = min(len(seconds), max(2 * LEAST_CALLS, _SAMPLES // world.size))
     chosen = np.linspace(0, len(seconds) - 1, count).astype(int)

@@ -1,4 +1,4 @@
-"""Where things fall due: closing windows, landing plans and moving experts.
+"""Where things fall due: closing windows, applying plans and moving experts.
 
 Every rank runs the same sequence here, inside a step. Only the leader plans and fits costs, and the
 others learn both from it, so the ranks cannot disagree.
@@ -15,14 +15,13 @@ import numpy as np
 
 from moe_placement.cost import CostModel, slow_ranks
 from moe_placement.formats.saved_state import SavedState
-from moe_placement.moves import Copy, after_copies, changed_slots, layer_steps
 from moe_placement.placement import Placement
 from moe_placement.planning.autosave import Autosave
-from moe_placement.planning.cost_fit import CostFit
 from moe_placement.planning.pacing import PacedMove, links_of
 from moe_placement.planning.planner import Plan, Planner
 from moe_placement.planning.settings import Settings
 from moe_placement.planning.window_length import WindowLength
+from moe_placement.policies.moves import Copy, after_copies, changed_slots, layer_steps
 from moe_placement.records.status import describe_slow_rank
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.coordinator.agreement import Agreement, Point
@@ -30,14 +29,15 @@ from moe_placement.runtime.coordinator.interrupts import interrupts_held
 from moe_placement.runtime.device.timing import Stopwatch
 from moe_placement.runtime.dispatch.replica_choice import ReplicaChoice
 from moe_placement.runtime.expert_map import ExpertMap
-from moe_placement.runtime.rebalance.ledger import Ledger
 from moe_placement.runtime.rebalance.notes import NotedMove
 from moe_placement.runtime.rebalance.pass_times import CountedPass
+from moe_placement.runtime.rebalance.stats import Stats
 from moe_placement.runtime.rebalance.transfers import Move, MoveError, Transfers
+from moe_placement.timing.fit import CostFit
 
 logger = logging.getLogger(__name__)
 
-# A plan lands on the first pass that finds it ready. With given prices, the pass after its window
+# The first pass that finds a plan ready applies it. With given prices, the pass after its window
 # waits this many seconds for it, which keeps runs repeatable. Measured prices never repeat.
 _PLAN_PATIENCE, _PLAN_PATIENCE_IF_MEASURED = 0.25, 0.0
 # A layer waits this long for the planner, and is otherwise served where its experts are.
@@ -67,19 +67,19 @@ class Rebalancer:
         expert_map: ExpertMap,
         choice: ReplicaChoice,
         transfers: Transfers,
-        ledger: Ledger,
+        stats: Stats,
         leader: Leader,
         between_steps: Callable[[], AbstractContextManager[None]],
         window: WindowLength,
         pass_seconds: float,
     ) -> None:
         self._settings, self._world, self.agreement = settings, world, agreement
-        self.map, self.choice, self._transfers, self.ledger = expert_map, choice, transfers, ledger
+        self.map, self.choice, self._transfers, self.stats = expert_map, choice, transfers, stats
         self._planner, self._fit, self._autosave = leader
         self._between_steps, self._window = between_steps, window
         self._pass_seconds = pass_seconds  # of a short pass, as the leader last told
         self._paced: tuple[int, PacedMove] | None = None  # for a version of the map
-        self._plan: Plan | None = None  # one that has begun and not yet landed
+        self._plan: Plan | None = None  # one that has begun and not yet been applied
         self._has_unplanned_window = self._has_closed_a_window = False
         self._moves_in_pass: list[Move] = []  # recorded after the pass, off its critical path
 
@@ -107,7 +107,7 @@ class Rebalancer:
                     self._record_moves_in_pass()
             if served is None:
                 return
-            notes = self.ledger.notes
+            notes = self.stats.notes
             if notes.is_full:  # an interrupt has kept them from being handed over
                 self._hand_over(closes_window=False)
             notes.add_pass(served, whole.stop(), since_last_pass)
@@ -122,11 +122,11 @@ class Rebalancer:
 
     def _do_what_is_due(self, window_is_full: bool) -> None:
         if self._plan is not None:
-            self._land(self._plan, window_is_full)
+            self._apply_plan(self._plan, window_is_full)
         if not self.map.is_at_target:
             budget = self._settings.stall_budget
             self._move(_STALL_SHARE * self._pass_seconds if budget is None else budget)
-        if window_is_full or self.ledger.notes.is_full:
+        if window_is_full or self.stats.notes.is_full:
             self._hand_over(closes_window=window_is_full)
         if self._has_unplanned_window and self._plan is None:
             self._plan, self._has_unplanned_window = Plan(base=self.map.version), False
@@ -145,7 +145,7 @@ class Rebalancer:
     def finish_together(self) -> None:
         """Compare the last times. Every rank calls this together."""
         self._hand_over(closes_window=False)
-        self.ledger.wait(self._settings.timeout)
+        self.stats.wait(self._settings.timeout)
 
     @property
     def slow_ranks(self) -> dict[int, float]:
@@ -161,13 +161,13 @@ class Rebalancer:
     def _wait_for_threads(self, seconds: float) -> None:
         if self._planner:
             self._planner.wait(self._patience(seconds))
-        self.ledger.wait(self._patience(seconds))
+        self.stats.wait(self._patience(seconds))
 
     def _state(self) -> SavedState:
         """At once, whatever the planner is doing. No step may be under way."""
         assert self._planner is not None
-        with self.ledger.notes.lock:
-            latest = self.ledger.notes.so_far()
+        with self.stats.notes.lock:
+            latest = self.stats.notes.so_far()
         memory = self._planner.memory(self._plan, lambda: latest.traffic)
         is_current = self._plan is not None and self._plan.base == self.map.version
         target = (memory.planned if is_current else None) or self.map.target
@@ -176,21 +176,21 @@ class Rebalancer:
             controller=memory.controller | {"slots": target.slots},
             cost=self.choice.cost,
             settings=self._settings.inherited(self._world.kind),
-            recent_loads=self.ledger.recent_loads(),
+            recent_loads=self.stats.recent_loads(),
             unplanned_loads=memory.unplanned.loads,
             unplanned_passes=memory.unplanned.passes,
             window_passes=self._window.passes,
             unplanned_mix=memory.unplanned.mix,
-            pass_seconds=self.ledger.short_pass_seconds,
+            pass_seconds=self.stats.short_pass_seconds,
         )
 
     def close(self) -> None:
         """Record the last, shorter window. It lacks times unless all ranks have read them."""
         if self._autosave:
-            self.ledger.notes.wait_for_counts()
+            self.stats.notes.wait_for_counts()
             self._wait_for_threads(_SAVING_PATIENCE)
             self._autosave.write_last(self._state)
-        self.ledger.close()
+        self.stats.close()
         self._transfers.mover.free_staging()
 
     def _patience(self, seconds: float) -> float:
@@ -198,25 +198,29 @@ class Rebalancer:
         return min(seconds, self._settings.timeout / 4)
 
     def _hand_over(self, closes_window: bool) -> None:
-        """Leave the latest passes to the ledger's thread, and to the planner's."""
+        """Leave the latest passes to the thread that keeps the stats, and to the planner's."""
         self._world.wait_for_graphs()
-        stretch = self.ledger.hand_over(closes_window, self._settings.timeout / 4)
+        stretch = self.stats.hand_over(closes_window, self._settings.timeout / 4)
+        if stretch.passes and self.map.layers[0].has_replicas:
+            self.choice.learn(stretch.total_loads())
         if self._planner:
             self._planner.add(lambda: stretch.traffic)
         if closes_window:
             self._window.restart()
             self._has_unplanned_window = self._has_closed_a_window = True
 
-    def _land(self, plan: Plan, window_is_full: bool) -> None:
+    def _apply_plan(self, plan: Plan, window_is_full: bool) -> None:
         """Hear from the leader about `plan`, and the latest prices."""
-        news = self._world.share(self._planner and self._news(self._planner, plan, window_is_full))
-        plan.is_late, self._plan = True, None if news["ready"] else plan
-        if news["error"]:
-            self.ledger.errors.report(news["error"], aloud=self._world.leads)
-        if news["changes"]:
-            changes = [Copy(*each) for each in news["changes"]]
+        heard = self._world.share(
+            self._planner and self._broadcast(self._planner, plan, window_is_full)
+        )
+        plan.is_late, self._plan = True, None if heard["ready"] else plan
+        if heard["error"]:
+            self.stats.errors.report(heard["error"], aloud=self._world.leads)
+        if heard["changes"]:
+            changes = [Copy(*each) for each in heard["changes"]]
             self.map.head_for(after_copies(self.map.target, changes))
-        self._pass_seconds, cost = news["pass_seconds"], CostModel(**news["cost"])
+        self._pass_seconds, cost = heard["pass_seconds"], CostModel(**heard["cost"])
         if cost != self.choice.cost:
             self._set_cost(cost)
 
@@ -231,17 +235,17 @@ class Rebalancer:
             else:
                 logger.info("rank %d has recovered, and gets its work back", rank)
 
-    def _news(self, planner: Planner, plan: Plan, window_is_full: bool) -> dict[str, Any]:
+    def _broadcast(self, planner: Planner, plan: Plan, window_is_full: bool) -> dict[str, Any]:
         patience = self._patience(_PLAN_PATIENCE_IF_MEASURED if self._fit else _PLAN_PATIENCE)
         ready = planner.wait(0 if plan.is_late else patience, plan)
-        self.ledger.wait(0 if plan.is_late else patience)  # for the window's times
+        self.stats.wait(0 if plan.is_late else patience)  # for the window's times
         error, changes = planner.take_error() if ready else None, []
         if ready and plan.placement and plan.base == self.map.version:
             changes = changed_slots(self.map.target.slots, plan.placement.slots)
         if not ready and window_is_full and planner.busy_seconds > self._settings.timeout:
             error = f"the policy has not answered (for {planner.busy_seconds:.0f} s)"
         cost = self._fit.cost() if self._fit else self.choice.cost
-        prices = {"cost": vars(cost), "pass_seconds": self.ledger.short_pass_seconds}
+        prices = {"cost": vars(cost), "pass_seconds": self.stats.short_pass_seconds}
         return {"ready": ready, "error": error, "changes": changes} | prices
 
     def _propose(self, layer: int, counts: np.ndarray, held: np.ndarray) -> np.ndarray | None:
@@ -253,7 +257,7 @@ class Rebalancer:
         try:
             return planner.place(layer, counts, held, self.choice.cost, copies, is_levelled)
         except Exception as error:
-            self.ledger.errors.report(f"the policy failed ({type(error).__name__}: {error})")
+            self.stats.errors.report(f"the policy failed ({type(error).__name__}: {error})")
             return None
 
     def _record_moves_in_pass(self) -> None:
@@ -286,11 +290,11 @@ class Rebalancer:
             seconds = links_of(move.copies, move.before, cost, node).seconds(cost)
             modelled += seconds
             if move.failure:
-                self.ledger.errors.report(str(move.failure))
+                self.stats.errors.report(str(move.failure))
             elif self._fit and move.copies:
                 self._fit.add_copies(seconds / cost.seconds_per_copy, move.seconds)
         sizes = self._transfers.mover.expert_bytes
         layers = [each.layer for move in moves for each in move.copies]
         copies, measured = np.bincount(layers, minlength=len(sizes)), sum(x.seconds for x in moves)
         noted = self.map.placement, copies, int(copies @ sizes), measured, modelled, in_pass
-        self.ledger.notes.add_move(NotedMove(*noted))
+        self.stats.notes.add_move(NotedMove(*noted))

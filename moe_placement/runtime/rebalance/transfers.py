@@ -11,8 +11,8 @@ import logging
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar, cast
 
-from moe_placement.moves import Copy
 from moe_placement.placement import Placement
+from moe_placement.policies.moves import Copy
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.coordinator.agreement import Agreement, Point
 from moe_placement.runtime.expert_map import ExpertMap
@@ -45,7 +45,7 @@ class Transfers:
         self._world, self._agreement, self._map, self.mover = world, agreement, expert_map, mover
 
     def move(self, steps: Iterable[list[Copy]]) -> Move:
-        """Make `steps`, as `safe_steps` gives them. A failure stops at a valid placement."""
+        """Make `steps`, as `layer_steps` gives them. A failure stops at a valid placement."""
         self._world.wait_for_graphs()
         self._world.synchronize()  # or work already queued would be taken for the time of a copy
         stopwatch, made, failure = self._world.host_stopwatch(), list[Copy](), None

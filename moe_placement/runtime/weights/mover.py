@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from moe_placement.moves import Copy
 from moe_placement.placement import Placement
+from moe_placement.policies.moves import Copy
 from moe_placement.runtime.comm.process_world import MOST_IN_FLIGHT
 from moe_placement.runtime.comm.world import Message, World
 from moe_placement.runtime.device.host_memory import copy_bytes

@@ -19,7 +19,7 @@ import pytest
 import torch
 
 import moe_placement as mp
-from moe_placement import _threads
+from moe_placement._support import threads
 from moe_placement.formats.saved_state import read_state
 from moe_placement.runtime.comm import opening, process_world
 from moe_placement.runtime.comm import rows as row_exchange
@@ -392,9 +392,7 @@ def problems_of(seed):
 def _replace_surroundings(patch, job):
     stand_ins = job.scheduler.as_modules()
     for name, module in list(sys.modules.items()):
-        if name.startswith(
-            ("moe_placement.runtime.", "moe_placement.planning.", _threads.__name__)
-        ):
+        if name.startswith(("moe_placement.runtime.", "moe_placement.planning.", threads.__name__)):
             for attribute in stand_ins.keys() & vars(module).keys():
                 patch.setattr(module, attribute, stand_ins[attribute])
 

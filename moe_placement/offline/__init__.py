@@ -1,0 +1,1 @@
+"""Work on recorded traffic: replays and reports."""

@@ -1,0 +1,1 @@
+"""The search for a better layer. No pickle names anything here."""

@@ -1,0 +1,186 @@
+"""Local search over one layer, for moves whose forecast saving exceeds their price."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from moe_placement._support.jit import inner_kernel, kernel
+from moe_placement.cost import CostModel
+from moe_placement.policies.search.peak import MEAN, Real, tightest_level
+from moe_placement.policies.search.problem import Problem, Term
+from moe_placement.policies.search.rank_loads import (
+    ADOPT,
+    SPREAD,
+    RankLoads,
+    add_up,
+    change_in_excess,
+    empty_rank_loads,
+    measure_excess,
+    measure_recounts,
+)
+from moe_placement.policies.search.slot_loads import Layer, measure_changes, measure_now
+from moe_placement.routing.candidates import primaries
+from moe_placement.timing.model import TimeModel
+
+# How many moves in a row may fail to pay before the search ends. Moves that pay only together,
+# as when several ranks tie for busiest, are found within this many.
+_PATIENCE = 3
+# How many of the first term's busiest ranks are tried for a move that pays by itself.
+_FOCUS_RANKS = 2
+_LEAST_SAVING = Real(1e-5)
+_NEVER = Real(np.inf)
+
+
+def compile_search() -> None:
+    ones, least, prices = np.ones((2, 1)), np.ones(1, np.int64), (np.zeros((1, 1), Real), 0.0)
+    problem = Problem.of([Term(ones)], ones[0], least, prices, TimeModel(CostModel(1, 1), 1))
+    improve(np.zeros((1, 1), np.int64), problem, 0, 0)
+
+
+@kernel
+def improve(placed: np.ndarray, problem: Problem, max_copies: int, max_moves: int) -> float:
+    """Improve `placed` [ranks, slots] in place, ending with at most `max_copies` paid slots.
+
+    Returns the expected peak plus the prices paid, or inf if it starts over the limit.
+    """
+    prices, (ranks, width) = problem.prices, placed.shape
+    loads = [empty_rank_loads(term.rows, ranks, placed.size) for term in problem.terms]
+    slots, paid = np.zeros(placed.size, np.int64), np.zeros(placed.size, Real)
+    held, levels = np.zeros(prices.shape, np.bool_), np.ones(len(loads))
+    for j in range(len(slots)):
+        slots[j] = expert = placed[j // width, j % width]
+        held[j // width, expert], paid[j] = True, prices[j // width, expert]
+
+    best, misses = np.inf, 0
+    for moves_left in range(max_moves, -1, -1):
+        layer = _describe(slots, problem)
+        value, budget = _expected_time(layer, problem, loads, levels), max_copies
+        for price in paid:
+            value += float(price)
+            budget -= int(price > 0)
+        misses += 1
+        if budget >= 0 and value < best - _LEAST_SAVING:
+            best, misses = value, 0
+            for j in range(len(slots)):
+                placed[j // width, j % width] = slots[j]
+        if misses > _PATIENCE or budget < 0 or moves_left == 0:
+            break
+        for index, each in enumerate(loads):
+            measure_changes(layer, problem, index, each.slots, each.totals[MEAN])
+            measure_recounts(layer, problem.least, each, levels[index])
+        kind, i, j = _best_move(
+            slots, held, paid, problem, loads, levels, budget != 1 and width > 1
+        )
+        if kind < 0:
+            break
+        into_i = slots[i] if kind == SPREAD else slots[j]
+        into_j = slots[j] if kind == ADOPT else slots[i]
+        for slot, expert in ((i, into_i), (j, into_j)):
+            rank = slot // width
+            held[rank, slots[slot]] = False
+            slots[slot], held[rank, expert], paid[slot] = expert, True, prices[rank, expert]
+    return best
+
+
+@inner_kernel
+def _describe(slots: np.ndarray, problem: Problem) -> Layer:
+    counts, replicas = np.zeros(len(problem.least), np.int64), np.zeros(len(slots), np.int64)
+    for expert in slots:
+        counts[expert] += 1
+    for j, expert in enumerate(slots):
+        replicas[j] = counts[expert]
+    is_primary = np.zeros(len(slots), np.bool_)
+    for term in problem.terms:
+        if term.hot_load > 0:  # else no term needs them, and they take long to find
+            for slot in primaries(slots, problem.times):
+                is_primary[slot] = True
+            break
+    return Layer(slots, replicas, is_primary)
+
+
+@inner_kernel
+def _expected_time(
+    layer: Layer, problem: Problem, loads: list[RankLoads], levels: np.ndarray
+) -> float:
+    """The weighted sum of the peaks. It fills in `loads`, and `levels` from a guess at them."""
+    terms, ranks = problem.terms, len(problem.times)
+    means, variances = np.zeros(len(terms) * ranks, Real), np.zeros(len(terms) * ranks, Real)
+    value, first = 0.0, 0
+    for index, each in enumerate(loads):
+        measure_now(layer, problem, index, each.slots)
+        add_up(each, problem.speeds[terms[index].phase])
+        start, end = index * ranks, (index + 1) * ranks
+        measure_excess(each, levels[index], variances[start:end])
+        for rank in range(ranks):
+            means[start + rank] = each.totals[MEAN, rank]
+        if index + 1 < len(terms) and terms[index + 1].joins_peak:
+            continue
+        peak = slice(first * ranks, end)
+        level = tightest_level(means[peak], variances[peak], levels[index])
+        value += terms[index].weight * level
+        for member in range(first, index + 1):
+            levels[member] = level
+            value += terms[index].weight * measure_excess(
+                loads[member], level, variances[start:end]
+            )
+        first = index + 1
+    return value
+
+
+@inner_kernel
+def _best_move(
+    slots: np.ndarray,
+    held: np.ndarray,
+    paid: np.ndarray,
+    problem: Problem,
+    loads: list[RankLoads],
+    levels: np.ndarray,
+    may_swap: bool,
+) -> tuple[int, int, int]:
+    """(kind, i, j) of the best move after its price, among those that lower the excess."""
+    prices, ranks, count = problem.prices, len(held), len(slots)
+    width, has_spare = count // ranks, count > prices.shape[1]
+    # Per slot j: the price of its expert coming here, of i's going there, and the change in excess.
+    here, there = np.zeros(count, Real), np.zeros(count, Real)
+    change, of_term = np.zeros(count, Real), np.zeros(count, Real)
+    room = np.zeros(problem.moments.shape[1], Real)
+
+    best, move, tried = _NEVER, (-1, -1, -1), np.zeros(ranks, np.bool_)
+    for turn in range(min(len(loads) - 1 + _FOCUS_RANKS, ranks)):
+        # Each other term's busiest rank is tried, and then those of the first.
+        busy, excess = -1, loads[turn + 1 if turn + 1 < len(loads) else 0].excess
+        for rank in range(ranks):
+            if not tried[rank] and (busy < 0 or excess[rank * width] > excess[busy * width]):
+                busy = rank
+        tried[busy] = True
+        for j in range(count):
+            here[j] = np.inf if held[busy, slots[j]] else prices[busy, slots[j]]
+        for i in range(busy * width, (busy + 1) * width):
+            for rank in range(ranks):
+                price = _NEVER if held[rank, slots[i]] else prices[rank, slots[i]]
+                for j in range(rank * width, (rank + 1) * width):
+                    there[np.uint64(j)] = price - paid[np.uint64(j)]
+            my_paid, possible = paid[i], (may_swap, has_spare, loads[0].on_removing[i] < np.inf)
+            for kind in range(3):
+                if not possible[kind]:
+                    continue
+                change.fill(0.0)
+                for index, each in enumerate(loads):
+                    change_in_excess(kind, i, each, levels[index], room, of_term)
+                    weight = Real(problem.terms[index].weight)
+                    for j in range(count):
+                        change[j] += weight * of_term[j]
+                # Pricing and choosing are separate loops so that the first one vectorizes.
+                better = 0
+                for j in range(count):
+                    inbound = here[j] - my_paid if kind != SPREAD else Real(0)
+                    outbound = there[j] if kind != ADOPT else Real(0)
+                    net = change[j] + inbound + outbound
+                    change[j] = net if change[j] < -_LEAST_SAVING else _NEVER
+                    better += change[j] < best
+                for j in range(count if better else 0):
+                    if change[j] < best:
+                        best, move = change[j], (kind, i, j)
+        if best < 0:
+            break
+    return move

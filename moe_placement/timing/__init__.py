@@ -1,0 +1,1 @@
+"""How long things take: the model of time, and where its prices come from."""
