@@ -78,7 +78,7 @@ def _real_tokens(layer: _Layer, state: Any) -> Tensor | None:
 
 
 def _padding_as_the_first_token(ids: Tensor, real_tokens: Tensor) -> Tensor:
-    """It then wakes no expert. Not every kernel takes an id of -1, but one that is there stays.
+    """It then adds no active slot. Not every kernel takes an id of -1, but any such id stays.
 
     A pass that vLLM did not announce has no real tokens by its count, and is left as it is.
     """

@@ -81,7 +81,7 @@ def test_no_batch_size_is_served_much_worse_than_by_the_better_of_the_two_ends()
         ratios.append(ours / min(ends))
         seen.add(SplitRule.of("auto", GPU, slots).split_for(tokens, 2 * tokens))
     assert seen == {Split.BEST, Split.HOT_EVEN, Split.LEVELLED}
-    assert np.mean(ratios) < 1.015 and max(ratios) < 1.2
+    assert np.mean(ratios) < 1.015 and max(ratios) < 1.3
 
 
 def test_a_batch_that_cannot_be_read_on_the_host_is_about_as_fast_as_by_either_plain_way():

@@ -135,11 +135,11 @@ def _inject(fault):
     elif fault == "planner":
         from moe_placement import Controller
 
-        step, calls = Controller.step, itertools.count()
+        step, calls = Controller.close_window, itertools.count()
 
         def fail_every_other_time(*args, **kwargs):
             if next(calls) % 2:
                 raise MemoryError("injected")
             return step(*args, **kwargs)
 
-        Controller.step = fail_every_other_time
+        Controller.close_window = fail_every_other_time
