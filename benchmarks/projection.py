@@ -35,7 +35,7 @@ def start_for(shares: np.ndarray, gpus: int, slots: int) -> mp.Placement:
 def over_never_moving(shares: np.ndarray, gpus: int, slots: int, tokens: int) -> float:
     """Our time with copies, over that of never moving. Each step of the trace is a window."""
     batches = Batches([tokens], shares, None, TOP_K, 0)
-    cost = GPU.cost(hardware.DEEPSEEK_V3, slots, hardware.NETWORK_BYTES)
+    cost = GPU.cost(hardware.DEEPSEEK_V3, slots, GPU.copy_rates[1])
     ours, fixed = (
         replay(batches, mp.Controller(start_for(shares, gpus, slots), cost, policy), split)
         for policy, split in (("guarded", "auto"), ("fixed", "even"))

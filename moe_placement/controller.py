@@ -23,6 +23,7 @@ from moe_placement.policies.periodic import Periodic
 from moe_placement.policies.topology import Topology
 from moe_placement.routing.batch_mix import BatchMix, Traffic
 from moe_placement.routing.rule import SplitRule
+from moe_placement.timing.exchange import Router
 from moe_placement.timing.model import TimeModel
 
 POLICY_NAMES = ("guarded", "paper", "periodic", "fixed")
@@ -38,11 +39,13 @@ class Controller:
         cost: the prices that moves are weighed with.
         policy: "guarded", "paper", "periodic", "fixed", or an object with a `plan(window)` method.
         seed: draws the rounding thresholds.
-        ranks_per_node: consecutive ranks that share a node, for `seconds_per_cross_node_copy`.
+        ranks_per_node: consecutive ranks that share a node, for the prices of what crosses nodes.
         expert_groups: equal runs of consecutive experts, each to be kept inside one node.
         max_copies_per_step: a cap on one step's copies, over all layers.
         load_first: whether the loads given to `step` are yet to be served, as in the paper.
     """
+
+    router = Router()  # not public: the runtime, the plugins and the commands say what they know
 
     def __init__(
         self,
@@ -166,7 +169,7 @@ class Controller:
 
     def split_rule(self, setting: str = "auto") -> SplitRule:
         placement = self._placement
-        model = TimeModel(self._cost, placement.num_ranks, self._nodes)
+        model = TimeModel(self._cost, placement.num_ranks, self._nodes, self.router)
         return SplitRule(setting, model, placement.slots_per_rank, placement.num_experts)
 
     def state_dict(self) -> dict[str, np.ndarray]:

@@ -12,6 +12,9 @@ from numpy.typing import ArrayLike
 from moe_placement._support.checks import seconds
 from moe_placement.placement import Placement, even_shares
 
+EXCHANGES = "choice", "rank", "exact", "node", "all"
+EXCHANGE_PRICES = "seconds_per_exchange", "seconds_per_sent_token", "seconds_per_cross_node_token"
+
 
 @dataclass(frozen=True)
 class CostModel:
@@ -32,6 +35,13 @@ class CostModel:
             rank's copies. Otherwise all copies add.
         rank_speeds: how fast each rank computes, where 1 means at these prices. None: all do.
         seconds_to_choose: paid in each forward pass that searches for its best replicas.
+        exchange: how tokens travel to their experts and back: once for each "choice"; once to each
+            "rank"; that way there and the first way back, which is "exact"; once to each "node";
+            or to "all" ranks. None leaves that time out.
+        seconds_per_exchange: paid in each forward pass, for dispatch and combine together.
+        seconds_per_sent_token: one token, there and back, on the rank that sends or receives most.
+        seconds_per_cross_node_token: the same for those that cross nodes. The two kinds of link
+            work at once, so only the longer counts.
     """
 
     seconds_per_token: float
@@ -44,12 +54,26 @@ class CostModel:
     parallel_copies: bool = False
     rank_speeds: Sequence[float] | None = None
     seconds_to_choose: float = 0.0
+    exchange: str | None = None
+    seconds_per_exchange: float = 0.0
+    seconds_per_sent_token: float = 0.0
+    seconds_per_cross_node_token: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("seconds_per_token", "seconds_per_copy"):
             object.__setattr__(self, name, seconds(name, getattr(self, name)))
-        for name in ("seconds_per_replica", "seconds_per_call", "seconds_to_choose"):
+        for name in (
+            "seconds_per_replica",
+            "seconds_per_call",
+            "seconds_to_choose",
+            *EXCHANGE_PRICES,
+        ):
             object.__setattr__(self, name, seconds(name, getattr(self, name), allow_zero=True))
+        is_priced = any(getattr(self, name) for name in EXCHANGE_PRICES)
+        if self.exchange not in EXCHANGES and (self.exchange is not None or is_priced):
+            raise ValueError(
+                f"exchange must be one of {', '.join(EXCHANGES)}, got {self.exchange!r}"
+            )
         if self.seconds_per_cross_node_copy is not None:
             value = seconds("seconds_per_cross_node_copy", self.seconds_per_cross_node_copy)
             if value < self.seconds_per_copy:
@@ -70,14 +94,14 @@ class CostModel:
         return np.array(self.rank_speeds)
 
     def rank_seconds(self, placement: Placement, loads: ArrayLike, passes: int = 1) -> np.ndarray:
-        """Modelled time per rank [..., layers, ranks] for `loads` [..., layers, experts].
+        """The experts' time per rank [..., layers, ranks] for `loads` [..., layers, experts].
 
         Replicas share tokens evenly, and the tokens arrive at random over `passes` forward passes.
         """
         from moe_placement.timing.model import EXPERTS, TimeModel  # which is built on this class
 
         model = TimeModel(self, placement.num_ranks)
-        work = model.expected_work(even_shares(placement.slots, loads), passes)
+        work = model.expected_work(even_shares(placement.slots, loads), placement.slots, passes)
         return model.rank_seconds(work)[..., EXPERTS]
 
 

@@ -17,11 +17,8 @@ from moe_placement._engines import (
     ModelFacts,
     Release,
     Steps,
-    expert_parameters,
-    gpu_of,
     opted_in,
     sampled,
-    top_k,
 )
 from moe_placement_sglang import _interfaces
 from moe_placement_sglang._routing import Routing
@@ -30,6 +27,9 @@ logger = logging.getLogger("sglang.moe_placement")
 
 # Ranks start up together, and have loaded no weights when they first look for each other.
 _START_UP_SECONDS = 120.0
+# The exchange of each all-to-all backend. Any other is taken to send a token once to a rank.
+_BY_BACKEND = {"none": "all", "mooncake": "choice", "nixl": "choice", "pplx": "choice"}
+_WITH_MODES, _BY_MODE = ("deepep", "mori"), {"normal": "node", "low_latency": "choice"}
 
 
 class Hooks:
@@ -47,7 +47,7 @@ class Hooks:
         moe, metadata, warnings = get_exec().moe, get_global_expert_location_metadata(), []
         try:
             self._facts, self.routing.senders = _facts(
-                moe, get_parallel(), arguments["model_config"]
+                moe, get_parallel(), arguments["model_config"], _is_scattered(moe)
             )
             warnings = _settings_that_defeat_us(moe, self.chooses)
             self.chooses = self.chooses and moe.ep_dispatch_algorithm in ("static", "dynamic")
@@ -55,11 +55,9 @@ class Hooks:
             warnings = [f"it plans at rough prices, and chooses no replicas, because {error}"]
             self.chooses = False
         device, held = metadata.physical_to_logical_map.device, metadata.physical_to_logical_map_cpu
-        self._facts, self._get_model = (
-            self._facts._replace(gpu=gpu_of(device)),
-            arguments["get_model"],
-        )
+        self._get_model = arguments["get_model"]
         self._start()
+        self._facts = self._balancer.with_hardware(self._facts, device, self._facts.nodes)
         if self.chooses:
             self.routing.chooser = self._balancer.new_chooser(
                 held.numpy(), metadata.ep_size, device, self._with_weights
@@ -169,32 +167,45 @@ def install() -> None:
     logger.warning("moe_placement is active in this process; it takes effect with --enable-eplb")
 
 
-def _facts(moe: Any, parallel: Any, config: Any) -> tuple[ModelFacts, int]:
+def _is_scattered(moe: Any) -> bool:
+    """Whether each rank routes only its own tokens. It may without an all-to-all, as under FP4."""
+    try:
+        from sglang.srt.layers.moe.utils import is_moe_input_scattered_across_dp_ranks
+    except ImportError:
+        return bool(moe.moe_a2a_backend != "none")
+    return bool(is_moe_input_scattered_across_dp_ranks())
+
+
+def _exchange(moe: Any) -> str:
+    if moe.moe_a2a_backend in _WITH_MODES:
+        return _BY_MODE.get(getattr(moe, "deepep_mode", None) or "", "auto")
+    return _BY_BACKEND.get(moe.moe_a2a_backend, "rank")
+
+
+def _facts(moe: Any, parallel: Any, config: Any, is_scattered: bool) -> tuple[ModelFacts, int]:
     """With the number of ranks that each route their own part of a batch."""
     interval, room = moe.eplb_rebalance_num_iterations, moe.expert_distribution_recorder_buffer_size
-    passes = room if 0 < room < interval else interval
-    is_shared = moe.moe_a2a_backend == "none"  # with no all-to-all, every rank routes every token
-    facts = ModelFacts(
-        expert_parameters(config) * parallel.ep_size * parallel.moe_dp_size // parallel.tp_size,
+    passes, facts = room if 0 < room < interval else interval, ModelFacts.of_config(config)
+    facts = facts._replace(
+        expert_parameters=facts.expert_parameters
+        * parallel.ep_size
+        * parallel.moe_dp_size
+        // parallel.tp_size,
         interval_per_window=interval / passes,
         passes=passes,
-        times_counted=parallel.tp_size // parallel.moe_dp_size if is_shared else 1,
+        times_counted=1 if is_scattered else parallel.tp_size // parallel.moe_dp_size,
         name=str(config.model_path),
-        stage_ranks=tuple(range(parallel.tp_size)),
-        world_size=dist.get_world_size(),
-        top_k=top_k(config),
+        exchange=_exchange(moe),
+        nodes=max(getattr(parallel, "nnodes", 1) * parallel.tp_size // dist.get_world_size(), 1),
+        is_nearest=is_scattered and getattr(moe, "ep_dispatch_algorithm", None) == "static",
     )
-    return facts, 1 if is_shared else parallel.ep_size
+    return facts, parallel.ep_size if is_scattered else 1
 
 
 def _settings_that_defeat_us(moe: Any, chooses: bool = False) -> list[str]:
     concerns = {
         f"with --ep-dispatch-algorithm {moe.ep_dispatch_algorithm}, SGLang's choice of replicas "
         "stays": chooses and moe.ep_dispatch_algorithm not in ("static", "dynamic"),
-        f"--ep-dispatch-algorithm {moe.ep_dispatch_algorithm} does not split an expert's tokens "
-        "evenly over its replicas, as plans assume. Use --ep-dispatch-algorithm dynamic": (
-            moe.ep_dispatch_algorithm == "static" and moe.ep_num_redundant_experts > 0
-        ),
         "--eplb-min-rebalancing-utilization-threshold below 1 hides windows from the forecast, "
         "which already moves nothing unless that pays": (
             moe.eplb_min_rebalancing_utilization_threshold < 1

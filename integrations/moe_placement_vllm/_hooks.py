@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import os
 import re
+from collections import Counter
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -19,11 +20,8 @@ from moe_placement._engines import (
     ModelFacts,
     Release,
     Steps,
-    expert_parameters,
-    gpu_of,
     opted_in,
     sampled,
-    top_k,
 )
 from moe_placement._engines.balancer import START_UP_SECONDS
 from moe_placement._engines.settings import PREFIX
@@ -37,6 +35,23 @@ from moe_placement_vllm._policy import (
 )
 
 _RAY_PREFIXES = "VLLM_RAY_EXTRA_ENV_VAR_PREFIXES_TO_COPY"
+# The exchange of each all2all backend. Any other is taken to send a token once to a rank.
+_EXCHANGES = {
+    **dict.fromkeys(("naive", "allgather_reducescatter"), "all"),
+    **dict.fromkeys(("deepep_high_throughput", "mori_high_throughput"), "node"),
+    **dict.fromkeys(
+        (
+            "deepep_low_latency",
+            "mori_low_latency",
+            "pplx",
+            "nixl_ep",
+            "mooncake_ep",
+            "alltoall_batched",
+        ),
+        "choice",
+    ),
+}
+_steps_since_rearranging = Counter[int]()  # by the identity of an EplbState
 
 
 def install() -> None:
@@ -59,6 +74,7 @@ def install() -> None:
     policy.EPLB_POLICIES["default"] = InstancePolicy if has_instances else ClassPolicy
     _wrap(eplb_state.EplbState, "add_model", _add_model)
     _wrap(eplb_state.EplbState, "rearrange", _rearrange)
+    _wrap(eplb_state.EplbState, "step", _step)
     committer = eplb_state.EplbModelState if has_instances else eplb_state
     _wrap(committer, "_commit_eplb_maps_for_layer", _commit_layer)
     if has_instances:
@@ -117,19 +133,21 @@ def _add_model(
     if balancer is None:
         logger.warning("moe_placement is unused, because --eplb-config names another policy")
         return result
-    facts, group = ModelFacts(), eplb_state.get_eplb_group()
+    facts, group = ModelFacts.of_config(model_config), eplb_state.get_eplb_group()
     try:
         facts = _facts(model, model_config, parallel)
     except (AttributeError, LookupError, TypeError) as error:
         logger.warning("moe_placement plans at rough prices: it cannot read the model (%r)", error)
-    facts = facts._replace(top_k=top_k(model_config), gpu=gpu_of(state.device))
-    if not getattr(parallel, "enable_elastic_ep", False):
-        facts = facts._replace(stage_ranks=tuple(group.ranks), world_size=dist.get_world_size())
     model_state = list(state.model_states.values())[-1]
     held = model_state.physical_to_logical_map.cpu().numpy()
+    if is_target := len(state.model_states) == 1:  # else it is a draft model
+        _start(balancer, parallel, group)
+    facts = balancer.with_hardware(facts, state.device, _hosts(parallel, group))
     balancer.describe(len(held), int(held.max()) + 1, facts)
-    if len(state.model_states) == 1:  # else it is a draft model
-        _start(balancer, parallel, group, facts)
+    if is_target and group.rank_in_group == 0:
+        role = "on trial beside vLLM's policy" if balancer.settings.trial else "planning"
+        prices = facts.describe_prices(balancer.settings)
+        logger.info("moe_placement is %s for %d ranks, %s", role, len(group.ranks), prices)
     if balancer.settings.chooses and _install_choosing():
         chooser = balancer.new_chooser(held, len(group.ranks), state.device, lambda: facts)
         if chooser is not None:
@@ -140,7 +158,7 @@ def _add_model(
     return result
 
 
-def _start(balancer: EngineBalancer, parallel: Any, group: Any, facts: ModelFacts) -> None:
+def _start(balancer: EngineBalancer, parallel: Any, group: Any) -> None:
     if any(
         getattr(parallel, f"enable_{name}", False) for name in ("elastic_ep", "fault_tolerance")
     ):
@@ -152,27 +170,48 @@ def _start(balancer: EngineBalancer, parallel: Any, group: Any, facts: ModelFact
     else:
         balancer.join(group.ranks, group.cpu_group)
     balancer.prepare()
-    if group.rank_in_group == 0:
-        role = "on trial beside vLLM's policy" if balancer.settings.trial else "planning"
-        prices = facts.describe_prices(balancer.settings)
-        logger.info("moe_placement is %s for %d ranks, %s", role, len(group.ranks), prices)
+
+
+def _hosts(parallel: Any, group: Any) -> int:
+    """Those of this pipeline stage; or 0 where their number may change."""
+    from vllm.distributed import parallel_state
+
+    if getattr(parallel, "enable_elastic_ep", False):
+        return 0
+    try:
+        hosts = parallel_state.get_node_count()
+    except (AssertionError, AttributeError):  # each call of the policy says, too
+        return 0
+    return len({rank * hosts // dist.get_world_size() for rank in group.ranks})
 
 
 def _facts(model: Any, model_config: Any, parallel: Any) -> ModelFacts:
     config, expert = parallel.eplb_config, [weights[0] for weights in model.expert_weights[0]]
-    passes = min(config.window_size, config.step_interval)
+    passes, facts = (
+        min(config.window_size, config.step_interval),
+        ModelFacts.of_config(model_config),
+    )
     names = (str(getattr(layer, "layer_name", "")) for layer in model.moe_layers)
     numbers = tuple(int(match[1]) for name in names if (match := re.search(r"\.(\d+)\.", name)))
-    return ModelFacts(
-        expert_parameters(model_config) or sum(tensor.numel() for tensor in expert),
-        sum(tensor.nbytes for tensor in expert),
-        config.step_interval / passes,
-        passes,
+    is_shared = _routing.senders(next(iter(model.moe_layers), None), parallel) == 1
+    return facts._replace(
+        expert_parameters=facts.expert_parameters or sum(tensor.numel() for tensor in expert),
+        expert_bytes=sum(tensor.nbytes for tensor in expert),
+        interval_per_window=config.step_interval / passes,
+        passes=passes,
         # The ranks of a tensor-parallel group route the same tokens, unless they share them out.
         times_counted=1 if parallel.use_sequence_parallel_moe else parallel.tensor_parallel_size,
         name=str(model_config.model),
         layer_ids=numbers if len(set(numbers)) == model.num_moe_layers else (),
+        exchange="all" if is_shared else _EXCHANGES.get(parallel.all2all_backend, "rank"),
+        copies_beside_serving=bool(config.use_async),
     )
+
+
+def _step(original: Callable[..., Any], state: Any, *args: Any, **kwargs: Any) -> Any:
+    """In async mode an interval begins only once all layers have moved, so steps are counted."""
+    _steps_since_rearranging[id(state)] += 1
+    return original(state, *args, **kwargs)
 
 
 def _rearrange(
@@ -182,10 +221,11 @@ def _rearrange(
     if (balancer := getattr(state.policy, "balancer", None)) is None:
         return original(state, is_profile, *args, **kwargs)
     waiting_steps.clear()
+    elapsed = _steps_since_rearranging.pop(id(state), 0)
     if balancer.ranks is not None and not is_profile:
         balancer.require_everyone(START_UP_SECONDS)  # a rank without us would not add its steps
         for model_state in state.model_states.values():
-            steps = _steps_of(state, model_state)
+            steps = _steps_of(state, model_state, elapsed)
             waiting_steps.setdefault(steps.counts.shape[1:], []).append(steps)
     result = original(state, is_profile, *args, **kwargs)
     for model_state in state.model_states.values():
@@ -193,11 +233,11 @@ def _rearrange(
     return result
 
 
-def _steps_of(state: Any, model_state: Any) -> Steps:
+def _steps_of(state: Any, model_state: Any, elapsed: int) -> Steps:
     """Every rank calls this. The window is a ring, so steps are matched from the latest back."""
     window, held = model_state.expert_load_window, model_state.physical_to_logical_map
     parallel, experts = state.parallel_config, int(held.max()) + 1
-    recorded = min(len(window), parallel.eplb_config.step_interval)
+    recorded = min(len(window), elapsed or parallel.eplb_config.step_interval)
     rows = (state.expert_load_window_step - 1 - sampled(recorded)) % len(window)
     by_slot = window[torch.from_numpy(rows).to(window.device)]
     counts = by_slot.new_zeros((len(rows), len(held), experts))
@@ -206,7 +246,7 @@ def _steps_of(state: Any, model_state: Any) -> Steps:
     chooser, balancer = _routing.choosers.get(id(model_state)), state.policy.balancer
     senders = _routing.senders(next(iter(model_state.model.moe_layers)), parallel)
     steps: Steps = balancer.steps(summed, recorded / len(rows), senders, chooser)
-    return steps
+    return steps._replace(elapsed=elapsed)
 
 
 def _commit(

@@ -16,6 +16,7 @@ def for_planning(has_instances: bool) -> list[Interface]:
         Interface(f"{_EPLB}.policy:EPLB_POLICIES.get", "key"),
         Interface(f"{_STATE}:get_eplb_group", ""),
         Interface(f"{_STATE}:EplbState.add_model", "model model_config"),
+        Interface(f"{_STATE}:EplbState.step", ""),
         Interface(f"{_STATE}:EplbState.rearrange", "is_profile"),
         Interface(f"{_STATE}:EplbState._allreduce_list", "tensor_list", is_whole=True),
         Interface(

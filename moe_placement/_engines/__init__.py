@@ -5,7 +5,7 @@ nothing here imports that until a rank is about to plan, or to choose replicas.
 """
 
 from moe_placement._engines.balancer import EngineBalancer
-from moe_placement._engines.facts import Layout, ModelFacts, expert_parameters, gpu_of, top_k
+from moe_placement._engines.facts import Layout, ModelFacts
 from moe_placement._engines.interfaces import Interface, Release
 from moe_placement._engines.settings import opted_in
 from moe_placement._engines.steps import Steps, sampled
@@ -17,9 +17,6 @@ __all__ = [
     "ModelFacts",
     "Release",
     "Steps",
-    "expert_parameters",
-    "gpu_of",
     "opted_in",
     "sampled",
-    "top_k",
 ]

@@ -14,10 +14,11 @@ import torch
 
 from moe_placement._engines.facts import Layout, ModelFacts, Shape, gpu_name
 from moe_placement._engines.ranks import EngineRanks
-from moe_placement._engines.settings import EngineSettings
+from moe_placement._engines.settings import PREFIX, EngineSettings
 from moe_placement._engines.steps import Steps
 from moe_placement._support.checks import checked_loads
-from moe_placement.routing.rule import SplitRule
+from moe_placement._support.nodes import count_nodes, nvlink_domain
+from moe_placement.routing.rule import Split
 from moe_placement.timing import hardware
 
 if TYPE_CHECKING:
@@ -76,6 +77,28 @@ class EngineBalancer:
         except Exception:
             self._logger.exception("moe_placement could not load its planner")
 
+    def with_hardware(self, facts: ModelFacts, device: torch.device, hosts: int) -> ModelFacts:
+        """Every rank calls this at start-up. Ranks that choose replicas get the first one's GPU.
+
+        `hosts` is the number that the engine has spread this stage's ranks over.
+        """
+        name, nodes = gpu_name(device), hosts
+        if self.ranks is not None:
+            domain = nvlink_domain(device) if hosts > 1 else ""
+            if everyone := self.ranks.compare(
+                [name, domain], START_UP_SECONDS * (self.settings.chooses or bool(domain))
+            ):
+                names, domains = zip(*everyone, strict=True)
+                name, nodes = names[0], (all(domains) and count_nodes(domains)) or hosts
+        gpu = hardware.gpu_called(name)
+        if name and gpu is None and not self.settings.seconds_per_token:
+            usual = hardware.GPUS[hardware.DEFAULT_GPU].name
+            self.warn_once(
+                f"it does not know the {name}, and prices it as an {usual}. "
+                f"{PREFIX}_SECONDS_PER_TOKEN and the like would correct that"
+            )
+        return facts._replace(gpu=gpu, nodes=nodes)
+
     def require_everyone(self, patience: float) -> None:
         if self.ranks is not None:
             self.ranks.require_everyone(patience)
@@ -104,14 +127,8 @@ class EngineBalancer:
         from moe_placement._engines.choosing import ReplicaChooser
 
         self.require_everyone(START_UP_SECONDS)
-        # The rule must be the same on ranks that have different GPUs.
-        gpu = hardware.gpu_called(self.ranks.as_the_first("gpu", gpu_name(device)))
-
-        def rule() -> SplitRule:
-            cost = facts()._replace(gpu=gpu).cost(self.settings, np.ones((1, 1)), ranks)
-            return SplitRule.of("auto", cost, held.reshape(len(held), ranks, -1))
-
-        return ReplicaChooser(held, ranks, rule, device)
+        slots, rank = held.reshape(len(held), ranks, -1), self.ranks.index % ranks
+        return ReplicaChooser(held, ranks, rank, lambda: facts().rule(self.settings, slots), device)
 
     def steps(
         self, counts: np.ndarray, weight: float, senders: int, chooser: ReplicaChooser | None
@@ -180,7 +197,7 @@ class EngineBalancer:
         """
         from moe_placement._engines.planning import map_before_loading
 
-        layout = self._facts_of(loads).within_stage(layout)
+        layout = self._facts_of(loads).corrected(layout)
         if current is None:
             return map_before_loading(loads, layout)
         model, start = self._find(current, loads.shape[1], layout)
@@ -205,7 +222,7 @@ class EngineBalancer:
 
         if not self._has_loaded():
             return
-        layout = self._facts_of(loads).within_stage(layout)
+        layout = self._facts_of(loads).corrected(layout)
         model, _ = self._find(current, loads.shape[1], layout)
         model.note(model.asked, theirs)
         if not loads.any() or not layout.is_filled_by(current):
@@ -242,13 +259,16 @@ class EngineBalancer:
         from moe_placement._engines.planning import EngineWindow
 
         facts, settings, controller = self._facts_of(loads), self.settings, model.controller
-        loads = loads / facts.times_counted
+        loads, facts = loads / facts.times_counted, facts._replace(nodes=layout.nodes)
         if steps is not None:
+            facts = facts.during(steps)
             counts = steps.counts[steps.counts.any((1, 2))] // facts.times_counted
             steps = steps._replace(counts=counts) if counts.any() else None
+        unchosen = Split.NEAREST if facts.is_nearest else Split.EVEN
         window = EngineWindow(
-            checked_loads(loads, loads.shape), max(facts.passes, 1), steps, facts.top_k
+            checked_loads(loads, loads.shape), max(facts.passes, 1), steps, facts.top_k, unchosen
         )
+        controller.router = facts.router(loads.shape[1])
         cost_for = functools.partial(facts.cost, settings, loads, layout.ranks)
         controller.cost = cost_for(layout.slots // layout.ranks)
         if self._writes and (settings.log or settings.trace or settings.trial):

@@ -18,6 +18,7 @@ from moe_placement._support.static import static_tensor
 from moe_placement.routing.candidates import USUAL_TIME, make_choices
 from moe_placement.routing.device.candidate_tables import CandidateTables, SharedTables
 from moe_placement.routing.device.fused_choice import fastest_choosers
+from moe_placement.routing.nearby import nearby_parts
 from moe_placement.routing.rule import Split, SplitRule
 
 
@@ -36,7 +37,12 @@ class ReplicaChooser:
     """
 
     def __init__(
-        self, held: np.ndarray, ranks: int, rule: Callable[[], SplitRule], device: torch.device
+        self,
+        held: np.ndarray,
+        ranks: int,
+        rank: int,
+        rule: Callable[[], SplitRule],
+        device: torch.device,
     ) -> None:
         """`held` [layers, slots] is the engine's map. `rule` is called once it has weights."""
         (layers, slots), experts = held.shape, int(held.max()) + 1
@@ -47,10 +53,10 @@ class ReplicaChooser:
         self._choosers = fastest_choosers(shared)
         self._all_tokens = static_tensor((), device, torch.int32).fill_(2**24)
         self._ones = static_tensor((experts,), device).fill_(1)
-        self._slots = static_tensor((layers, experts, slots - experts + 1), device)
-        self._replicas, self._hot_from = (
-            static_tensor((layers, experts), device) for _ in range(2)
-        )
+        # Each expert's replicas: all of them, and those that are near this `rank`.
+        self._slots = static_tensor((2, layers, experts, slots - experts + 1), device)
+        self._replicas = static_tensor((2, layers, experts), device)
+        self._hot_from, self._rank, self._nodes = static_tensor((layers, experts), device), rank, 1
         self.has_chosen = [False] * layers
         self.follow(range(layers), held)
 
@@ -58,6 +64,8 @@ class ReplicaChooser:
     def rule(self) -> SplitRule:
         rule = self._make_rule()
         self._hot_from.copy_(self._upload(rule.hot_from(np.zeros(self._hot_from.shape))))
+        held, self._held, self._nodes = self._held, np.full_like(self._held, -1), rule.model.nodes
+        self.follow(range(len(held)), held)
         return rule
 
     def follow(self, layers: Iterable[int], held: np.ndarray) -> None:
@@ -66,9 +74,19 @@ class ReplicaChooser:
             if np.array_equal(slots, self._held[layer]):
                 continue
             self._layers[layer].load(self._upload(make_choices(slots, self._times)))
-            replicas, table = np.bincount(slots), np.zeros(self._slots.shape[1:], np.int64)
-            table[np.arange(table.shape[1]) < replicas[:, None]] = slots.argsort(kind="stable")
-            self._slots[layer], self._replicas[layer] = self._upload(table), self._upload(replicas)
+            near = nearby_parts(slots, self._nodes)[self._rank * self._nodes // len(self._times)]
+            for way, used in enumerate((np.arange(len(slots)), np.flatnonzero(near))):
+                replicas, table = (
+                    np.bincount(slots[used]),
+                    np.zeros(self._slots.shape[2:], np.int64),
+                )
+                table[np.arange(table.shape[1]) < replicas[:, None]] = used[
+                    slots[used].argsort(kind="stable")
+                ]
+                self._slots[way, layer], self._replicas[way, layer] = (
+                    self._upload(table),
+                    self._upload(replicas),
+                )
             self._held[layer] = slots
 
     def learn(self, loads: np.ndarray) -> None:
@@ -92,9 +110,10 @@ class ReplicaChooser:
         primary = tables.primary[:-1, None]
         if split is Split.PRIMARY:
             return Choice(primary, self._ones)
+        way = int(split is Split.HOT_NEARBY), layer
         is_hot = self._hot_from[layer] <= ids.numel() * senders
-        slots = self._slots[layer].where(is_hot[:, None], primary)
-        return Choice(slots, self._replicas[layer].where(is_hot, self._ones))
+        slots = self._slots[way].where(is_hot[:, None], primary)
+        return Choice(slots, self._replicas[way].where(is_hot, self._ones))
 
     def _upload(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self._device)

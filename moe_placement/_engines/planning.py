@@ -28,6 +28,7 @@ class EngineWindow(NamedTuple):
     number: int  # of its steps
     steps: Steps | None
     top_k: int  # 0 if unknown
+    unchosen: Split = Split.EVEN  # the engine's own split
 
     def passes(self, rule: SplitRule) -> Passes:
         """With the split that each step got."""
@@ -38,7 +39,7 @@ class EngineWindow(NamedTuple):
         splits = [
             rule.split_for(*sizes, steps.senders, may_read=False)
             if steps.are_chosen
-            else Split.EVEN
+            else self.unchosen
             for sizes in zip(tokens, choices, strict=True)
         ]
         return Passes(self.loads, self.number, steps.counts, np.array(splits), steps.weight)

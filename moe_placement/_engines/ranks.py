@@ -22,7 +22,8 @@ class EngineRanks:
     def __init__(self, members: Sequence[int], group: Any, settings: dict[str, str]) -> None:
         """`members` are the global ranks of `group`. Raises if any so far has other `settings`."""
         self.members, self._group, self._settings = list(members), group, settings
-        self.leads = dist.get_rank() == self.members[0]
+        self.index = self.members.index(dist.get_rank())
+        self.leads = self.index == 0
         self._met: set[int] = set()
         self._store = dist.distributed_c10d._get_default_store()
         self._store.set(_key(dist.get_rank()), json.dumps(settings))
@@ -45,12 +46,13 @@ class EngineRanks:
         dist.broadcast(tensor, self.members[0], group=self._group)
         return tensor.cpu().numpy()
 
-    def as_the_first(self, name: str, value: str) -> str:
-        """The first rank's `value`."""
-        key = f"{_key(self.members[0])}/{name}"
-        if self.leads:
-            self._store.set(key, value or " ")
-        return str(self._store.get(key).decode().strip())
+    def compare(self, value: Any, patience: float) -> list[Any]:
+        """Every rank's `value`, which must suit JSON. Without `patience` it only tells its own."""
+        self._store.set(f"{_key(dist.get_rank())}/value", json.dumps(value))
+        if not patience:
+            return []
+        self.require_everyone(patience)
+        return [json.loads(self._store.get(f"{_key(rank)}/value")) for rank in self.members]
 
     def _meet_newcomers(self) -> list[int]:
         """Returns the ranks that are still absent."""

@@ -79,7 +79,7 @@ class EngineRecords:
             theirs = self._engines.serve(passes, slots, rule)
             record["engine"] = figures = _engine_figures(theirs, even_shares(slots, served.loads))
             if served.steps:
-                both = self._alternatives.seconds(served, cost_for)
+                both = self._alternatives.seconds(served, cost_for, controller.router)
                 figures["choosing_seconds"], figures["bare_seconds"] = both
                 figures["compared_seconds"] = theirs.seconds
         self._recorder.add(record)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from importlib import metadata
+from typing import Any
 
 from moe_placement._support.checks import seconds, whole_number
 
@@ -20,6 +21,7 @@ class EngineSettings:
     seconds_per_replica: float | None
     seconds_per_copy: float | None
     seconds_per_cross_node_copy: float | None
+    seconds_per_cross_node_token: float | None
     max_copies: int | None
     choose_replicas: bool
     trial: bool
@@ -39,7 +41,13 @@ class EngineSettings:
         log, trace = (os.environ.get(f"{PREFIX}_{name}") or None for name in ("LOG", "TRACE"))
         if log and trace and os.path.realpath(log) == os.path.realpath(trace):
             raise ValueError(f"{PREFIX}_LOG and {PREFIX}_TRACE must be different files")
-        prices = per_token, per_replica, per_copy, per_cross_node_copy
+        prices = (
+            per_token,
+            per_replica,
+            per_copy,
+            per_cross_node_copy,
+            _number("SECONDS_PER_CROSS_NODE_TOKEN"),
+        )
         choose, trial = _switch(f"{PREFIX}_CHOOSE_REPLICAS"), _switch(f"{PREFIX}_TRIAL")
         return cls(*prices, cap, choose, trial, log, trace)
 
@@ -47,6 +55,15 @@ class EngineSettings:
     def chooses(self) -> bool:
         """A trial changes nothing, and so leaves the choice of replicas to the engine too."""
         return self.choose_replicas and not self.trial
+
+    def serving_prices(self) -> dict[str, Any]:
+        """CostModel's fields that are given, other than those of copies."""
+        names = "seconds_per_token", "seconds_per_replica", "seconds_per_cross_node_token"
+        prices = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        # A named GPU's overheads do not go with a price of the user's.
+        return prices | (
+            {"seconds_per_call": 0, "seconds_to_choose": 0} if self.seconds_per_token else {}
+        )
 
     def shared(self) -> dict[str, str]:
         """What all ranks must have alike. Only one writes files, so their paths may differ."""

@@ -14,6 +14,7 @@ class Steps(NamedTuple):
     weight: float  # how many steps each stands for
     senders: int = 1  # ranks that each route their own part of a batch. 1 if all see all of it
     are_chosen: bool = False  # whether the plugin chose their replicas
+    elapsed: int = 0  # steps since the last rebalance, counted or not, if that varies
 
 
 def sampled(steps: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from moe_placement._engines.planning import EngineWindow, new_controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
 from moe_placement.planning.loop import Loop
+from moe_placement.timing.exchange import Router
 
 
 class Alternatives:
@@ -19,9 +20,12 @@ class Alternatives:
         self.spare_slots_per_rank = start.num_layers * (start.slots_per_rank - bare.slots_per_rank)
         self._loops = [Loop(new_controller(each, layout, max_copies)) for each in (start, bare)]
 
-    def seconds(self, window: EngineWindow, cost_for: Callable[[int], CostModel]) -> list[float]:
+    def seconds(
+        self, window: EngineWindow, cost_for: Callable[[int], CostModel], router: Router
+    ) -> list[float]:
         """Of each, copies included. `cost_for` gives the prices for a number of slots on a rank."""
         for loop in self._loops:
+            loop.controller.router = router
             loop.controller.cost = cost_for(loop.controller.placement.slots_per_rank)
         chosen = window._replace(steps=window.steps and window.steps._replace(are_chosen=True))
         return [loop.close_window(chosen.passes(loop.rule)).seconds for loop in self._loops]

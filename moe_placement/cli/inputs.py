@@ -5,11 +5,13 @@ from __future__ import annotations
 import argparse
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from moe_placement._support.checks import whole_number
+from moe_placement.controller import Controller
+from moe_placement.cost import EXCHANGES, CostModel
 from moe_placement.formats.input_checks import MAX_EXPERTS, MAX_LAYERS, check_trace_shape
 from moe_placement.formats.model_config import ModelConfig, read_model_config
 from moe_placement.formats.placements import NumberedPlacement, in_words, read_described_placement
@@ -19,7 +21,9 @@ from moe_placement.formats.trace_files.options import HOLDS, ROLES, ReadOptions
 from moe_placement.offline.batches import Batches, parse_sizes
 from moe_placement.offline.replay import example_trace
 from moe_placement.placement import Placement, require_same_layout
+from moe_placement.policies import Policy
 from moe_placement.policies.topology import Topology
+from moe_placement.timing.exchange import Router
 
 _MAX_RANKS, _USUAL_TOP_K = 16_384, 8
 _MAX_SLOTS = 2 * MAX_EXPERTS
@@ -37,6 +41,17 @@ class Inputs(NamedTuple):
     spare_slots: list[int]  # to compare, if there are several. `start` has the last
     batches: Batches | None  # if their sizes are given
     placed_now: NumberedPlacement | None  # all of --start
+    router: Router
+    routing: np.ndarray | None  # each token's ids [tokens, layers, top_k], if the trace has them
+
+    def controller(
+        self, start: Placement, cost: CostModel, policy: str | Policy, **options: Any
+    ) -> Controller:
+        """On these nodes, and for this router."""
+        ranks_per_node = start.num_ranks // self.topology.nodes
+        controller = Controller(start, cost, policy, ranks_per_node=ranks_per_node, **options)
+        controller.router = self.router
+        return controller
 
     def with_spare_slots(self, spare: int) -> Inputs:
         layers, ranks, _ = self.start.slots.shape
@@ -69,6 +84,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="slots beyond one per expert; several are compared",
     )
     add("--ranks-per-node", type=int, metavar="N", help="consecutive ranks that share a node")
+    add(
+        "--exchange",
+        choices=(*EXCHANGES, "none"),
+        help="how tokens travel; by default only with nodes",
+    )
     add("--expert-groups", type=int, metavar="G", help="groups of experts, each kept in one node")
     add("--start", type=Path, metavar="FILE", help="the present placement; default: in order")
     add("--seed", type=int, default=0)
@@ -132,8 +152,31 @@ def load(args: argparse.Namespace) -> Inputs:
         Topology.of(layout, args.ranks_per_node, args.expert_groups)
     routing = None if trace.routing is None else trace.routing[:, is_routed]
     batches = _batches(args, loads, routing, model, notes)
+    top_k = (
+        batches.top_k
+        if batches
+        else routing.shape[2]
+        if routing is not None
+        else args.top_k or (model and model.top_k)
+    )
+    router = Router(
+        top_k or _usual_top_k(loads),
+        *(model.groups if model and model.experts == loads.shape[2] else (1, 1)),
+    )
     numbering = layer_ids, silent_ids, is_numbered
-    return Inputs(loads, *numbering, start, topology, model, notes, spare_slots, batches, given)
+    return Inputs(
+        loads,
+        *numbering,
+        start,
+        topology,
+        model,
+        notes,
+        spare_slots,
+        batches,
+        given,
+        router,
+        routing,
+    )
 
 
 def _batches(
@@ -147,7 +190,7 @@ def _batches(
     if args.batch_size is None:
         return None
     sizes = parse_sizes(args.batch_size)
-    played = f"Played in passes of {args.batch_size} tokens, by ranks that share each batch"
+    played = f"Played in passes of {args.batch_size} tokens, of all ranks together"
     if routing is not None:
         notes += [
             played,
@@ -159,7 +202,7 @@ def _batches(
         top_k, source = model.top_k, "the model's"
     elif top_k is None:
         top_k, source = (
-            min(_USUAL_TOP_K, max(1, loads.shape[2] // 4)),
+            _usual_top_k(loads),
             "assumed; --top-k would tell",
         )
     if whole_number("--top-k", top_k, 1) > loads.shape[2]:
@@ -170,6 +213,10 @@ def _batches(
         f"A token chooses {top_k} experts ({source})",
     ]
     return Batches(sizes, loads, None, top_k, args.seed)
+
+
+def _usual_top_k(loads: np.ndarray) -> int:
+    return min(_USUAL_TOP_K, max(1, loads.shape[2] // 4))
 
 
 def _parse_spare_slots(args: argparse.Namespace) -> list[int]:

@@ -23,10 +23,11 @@ from moe_placement.formats.placements import (
     in_words,
     write_placement,
 )
+from moe_placement.offline.best_by_time import BestByTime
 from moe_placement.offline.replay import windows_of
-from moe_placement.placement import Placement, keep_slots
-from moe_placement.planning.best_fixed import BestForBatches, best_fixed_layer
-from moe_placement.routing.rule import SplitRule
+from moe_placement.placement import Placement, even_shares, keep_slots
+from moe_placement.planning.best_fixed import best_fixed_layer
+from moe_placement.timing.exchange import depends_on_placement, reach_of_nodes
 
 logger = logging.getLogger(__name__)
 
@@ -84,12 +85,30 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "output": str(args.output),
         "format": chosen,
         "layer_ids": moe_layers,
-        "notes": given.notes,
+        "notes": given.notes + _of_groups(given, planned),
         "peak_tokens": result["placements"]["plan"]["peak"] / calls,
         "imbalance": result["placements"]["plan"]["imbalance"],
         "in_order_peak_tokens": unplanned,
         "in_order_imbalance": unplanned / mean,
     }
+
+
+def _of_groups(given: Inputs, planned: Placement) -> list[str]:
+    """What the plan does to a router that limits a token's groups."""
+    router, nodes = given.router, given.topology.nodes
+    if router.groups == 1 or nodes == 1:
+        return []
+    loads = given.loads.sum(0)
+    now, then = (
+        reach_of_nodes(router, nodes, each.slots, even_shares(each.slots, loads)).sum()
+        for each in (given.start, planned)
+    )
+    advice = (
+        ""
+        if given.topology.groups
+        else f". --expert-groups {router.groups} keeps each group in one"
+    )
+    return [f"A token's experts lie on {then:.2f} nodes with the plan, and {now:.2f} now{advice}"]
 
 
 def describe(result: dict[str, Any]) -> str:
@@ -114,18 +133,20 @@ def compare_spare_slots(
 def search(given: Inputs, priced: Prices, seed: int, *, stays_close: bool) -> Placement:
     """The best fixed placement. If it `stays_close`, it leaves the start only where that pays."""
     start, cost, topology = given.start, priced.cost, given.topology
-    rule = SplitRule.of("auto", cost, start.slots, start.num_ranks // topology.nodes)
+    rule, by_time = given.controller(start, cost, "fixed").split_rule(), None
     if given.batches is not None:
         batches = dataclasses.replace(given.batches, seed=given.batches.seed + 1)  # others judge it
-        for_batches = BestForBatches(windows_of(batches, rule), rule, topology)
+        by_time = BestByTime(windows_of(batches, rule), rule, topology, batches, given.routing)
+    elif depends_on_placement(cost.exchange):
+        by_time = BestByTime(windows_of(given.loads, rule), rule, topology, None, given.routing)
 
     def plan_layer(layer: int) -> np.ndarray:
         loads, held, price = given.loads[:, layer], start.slots[layer], _WORTH_A_COPY * stays_close
         if stays_close and priced.copy_source == "given":
             tokens_per_copy = cost.seconds_per_copy / cost.seconds_per_token
             price = float(np.clip(tokens_per_copy * start.num_ranks / loads.sum(), 1e-9, 1e9))
-        if given.batches is not None:
-            return for_batches.layer(layer, held, price)
+        if by_time:
+            return by_time.layer(layer, held, price)
         return best_fixed_layer(loads, held, seed, topology, price, cost.speeds(start.num_ranks))
 
     layers, pool = [], ThreadPoolExecutor(os.cpu_count())  # the kernels release the GIL

@@ -6,6 +6,8 @@ import argparse
 import dataclasses
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from moe_placement._support.checks import seconds
 from moe_placement.cli.inputs import Inputs
 from moe_placement.cost import CostModel, checked_speeds
@@ -14,6 +16,13 @@ from moe_placement.timing import hardware
 _DEFAULT_SECONDS_PER_TOKEN, _DEFAULT_BITS = 1e-6, 16
 # With nothing known about the model, a copy is priced at no more than this share of a rank's step.
 _SHARE_OF_STEP = 0.1
+_SENT = {
+    "choice": "once for each of its experts",
+    "rank": "once to each rank",
+    "exact": "once to each rank, and comes back once for each expert",
+    "node": "once to each node",
+    "all": "to all ranks",
+}
 
 
 class Prices(NamedTuple):
@@ -22,12 +31,12 @@ class Prices(NamedTuple):
     copy_source: str
     read_source: str | None  # None unless the batches are known, without which reads are not
     expert_bytes: float | None
+    exchange_source: str | None
 
     def as_json(self) -> dict[str, Any]:
         cost, sources = self.cost, {"token": self.token_source, "copy": self.copy_source}
-        return vars(cost) | {
-            "price_sources": sources | ({"replica": self.read_source} if self.read_source else {})
-        }
+        optional = {"replica": self.read_source, "exchange": self.exchange_source}
+        return vars(cost) | {"price_sources": sources | {k: v for k, v in optional.items() if v}}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,17 +45,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--gpu", type=str.lower, choices=hardware.GPUS, help=f"default: {hardware.DEFAULT_GPU}")
     add("--speeds", metavar="S,S,...", help="of each rank, where 1 is usual and 0.5 half as fast")
-    add(
-        "--link-speed", type=float, metavar="GB/S", help="at which experts are copied; default: 150"
-    )
+    add("--link-speed", type=float, metavar="GB/S", help="at which experts are copied")
     add("--seconds-per-token", type=float, metavar="S", help="one token through one expert")
     add("--seconds-per-replica", type=float, metavar="S", help="reading one expert's weights")
     add("--seconds-per-copy", type=float, metavar="S", help="one expert arriving on a rank")
 
 
 def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
-    gpu, (link, over) = hardware.GPUS[args.gpu or hardware.DEFAULT_GPU], _link(args)
-    on_gpu = f"on {'an assumed ' * (args.gpu is None)}{gpu.name}"
+    gpu = hardware.GPUS[args.gpu or hardware.DEFAULT_GPU]
+    (link, over), network = _link(args, gpu), gpu.copy_rates[1]
+    on_gpu = f"on {'an assumed ' * (args.gpu is None)}{gpu.name}" + ", scaled from its peaks" * (
+        not gpu.is_fitted
+    )
     size, of_expert, of_bytes = _expert_size(args, inputs)
     usual = gpu.cost(size or _sixteen_bit(), inputs.start.slots_per_rank, link)
 
@@ -77,7 +87,7 @@ def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
     speeds = _speeds(args.speeds, inputs.start.num_ranks)
     cost = CostModel(per_token, per_copy, parallel_copies=is_a_links, rank_speeds=speeds)
     if inputs.topology.nodes > 1 and args.seconds_per_copy is None:
-        far = per_copy * _network_over_link(size, link)
+        far = per_copy * _network_over_link(size, link, network)
         cost = dataclasses.replace(cost, seconds_per_cross_node_copy=far)
     read, read_source = usual.seconds_per_replica, None
     if inputs.batches is not None:
@@ -94,7 +104,35 @@ def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
         )
     elif args.seconds_per_replica is not None:
         raise ValueError("--seconds-per-replica is paid in each pass, so it needs --batch-size")
-    return Prices(cost, token_source, copy_source, read_source, size and size.bytes)
+    exchange, exchange_source = _exchange(args, inputs)
+    if exchange:
+        cost = gpu.with_exchange(
+            cost,
+            size or hardware.DEEPSEEK_V3,
+            exchange,
+            inputs.start.num_ranks,
+            inputs.topology.nodes,
+        )
+    return Prices(
+        cost, token_source, copy_source, read_source, size and size.bytes, exchange_source
+    )
+
+
+def _exchange(args: argparse.Namespace, inputs: Inputs) -> tuple[str | None, str | None]:
+    """And where that came from. Across nodes it is by default DeepEP's, whose mode goes by size."""
+    if args.exchange:
+        return (None, None) if args.exchange == "none" else (args.exchange, "given")
+    if (
+        inputs.topology.nodes == 1
+        or args.seconds_per_token
+        or not (inputs.model or args.gpu or inputs.batches)
+    ):
+        return None, None
+    sizes = np.array(inputs.batches.sizes if inputs.batches else [np.inf])
+    is_decode = (
+        2 * sizes[sizes <= hardware.MOST_LOW_LATENCY * inputs.start.num_ranks].sum() > sizes.sum()
+    )
+    return "choice" if is_decode else "node", "assumed; --exchange would tell"
 
 
 def describe(result: dict[str, Any]) -> list[str]:
@@ -108,8 +146,11 @@ def describe(result: dict[str, Any]) -> list[str]:
     in_tokens = f"{per_copy / per_token:,.1f}".removesuffix(".0")
     lines.append(f"A copy costs {per_copy:.3g} s, or {in_tokens} tokens ({sources['copy']})")
     if far := result["seconds_per_cross_node_copy"]:
-        network = f"{hardware.NETWORK_BYTES / 1e9:g} GB/s"
-        lines.append(f"A copy between nodes costs {far:.3g} s (over an assumed {network})")
+        lines.append(f"A copy between nodes costs {far:.3g} s (over the GPU's usual network)")
+    if exchange := result["exchange"]:
+        near, far = result["seconds_per_sent_token"], result["seconds_per_cross_node_token"]
+        lines.append(f"A token is sent {_SENT[exchange]} ({sources['exchange']})")
+        lines.append(f"That costs {near:.3g} s there and back, or {far:.3g} s between nodes")
     return lines + ["A move takes as long as its busiest rank's copies"] * result["parallel_copies"]
 
 
@@ -125,20 +166,20 @@ def _expert_size(
         is_known = model.expert_parameters and model.expert_bytes
         bits = f"at {8 * size / parameters:.3g} bits a parameter" if is_known else assumed
         return (
-            hardware.ExpertSize(parameters, size),
+            hardware.ExpertSize(parameters, size, model.width or 0),
             f"{parameters:,} parameters" + f", {assumed}," * (not model.expert_parameters),
             f"{size / 1e6:,.3g} MB {bits}",
         )
-    if args.gpu is None and inputs.batches is None:
+    if args.gpu is None and inputs.batches is None and args.exchange in (None, "none"):
         return None, "", ""
     assumed = "experts assumed to be DeepSeek-V3's"
     return hardware.DEEPSEEK_V3, f"{assumed},", f"{assumed}, of 44 MB"
 
 
-def _network_over_link(size: hardware.ExpertSize | None, link: float) -> float:
+def _network_over_link(size: hardware.ExpertSize | None, link: float, network: float) -> float:
     """How many times as long a copy takes between nodes as inside one."""
     expert_bytes = (size or hardware.DEEPSEEK_V3).bytes
-    far, near = (hardware.seconds_per_copy(expert_bytes, x) for x in (hardware.NETWORK_BYTES, link))
+    far, near = (hardware.seconds_per_copy(expert_bytes, x) for x in (network, link))
     return max(far / near, 1.0)
 
 
@@ -146,9 +187,9 @@ def _sixteen_bit() -> hardware.ExpertSize:
     return hardware.ExpertSize(1, _DEFAULT_BITS / 8)
 
 
-def _link(args: argparse.Namespace) -> tuple[float, str]:
+def _link(args: argparse.Namespace, gpu: hardware.Gpu) -> tuple[float, str]:
     if args.link_speed is None:
-        return hardware.NODE_LINK_BYTES, f"an assumed {hardware.NODE_LINK_BYTES / 1e9:g} GB/s"
+        return gpu.copy_rates[0], f"an assumed {gpu.copy_rates[0] / 1e9:.3g} GB/s"
     if not 0 < args.link_speed < 1e9:
         raise ValueError(f"--link-speed must be a positive number of GB/s, got {args.link_speed}")
     return 1e9 * args.link_speed, f"{args.link_speed:g} GB/s"

@@ -11,7 +11,7 @@ from moe_placement._support.checks import seconds, whole_number
 from moe_placement.cli import inputs, options, payback, plan, prices, spare_slots
 from moe_placement.cli.inputs import Inputs
 from moe_placement.cli.prices import Prices
-from moe_placement.controller import POLICY_NAMES, Controller
+from moe_placement.controller import POLICY_NAMES
 from moe_placement.offline.replay import (
     Replay,
     merge_steps,
@@ -65,9 +65,13 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     def play(name: str, interval: int = 0, on: Inputs = given, at: Prices = priced) -> Replay:
         policy = Periodic(interval) if interval else name
         groups = args.expert_groups if name == "guarded" else None  # the others know of none
-        nodes = {"ranks_per_node": args.ranks_per_node, "expert_groups": groups}
-        controller = Controller(
-            on.start, at.cost, policy, args.seed, load_first=args.load_first, **nodes
+        controller = on.controller(
+            on.start,
+            at.cost,
+            policy,
+            seed=args.seed,
+            load_first=args.load_first,
+            expert_groups=groups,
         )
         with options.progress(windows, name, "window") as bar:
             traffic, split = on.batches or loads, "even" if name == "periodic" else "auto"

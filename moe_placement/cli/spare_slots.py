@@ -9,7 +9,6 @@ from typing import Any
 from moe_placement.cli import prices
 from moe_placement.cli.inputs import Inputs
 from moe_placement.cli.prices import Prices
-from moe_placement.controller import Controller
 from moe_placement.offline.replay import Replay, replay
 from moe_placement.placement import Placement
 
@@ -21,8 +20,7 @@ def is_wanted(given: Inputs) -> bool:
 
 
 def held_fixed(given: Inputs, priced: Prices, placement: Placement, split: str = "auto") -> Replay:
-    ranks_per_node = placement.num_ranks // given.topology.nodes
-    controller = Controller(placement, priced.cost, "fixed", ranks_per_node=ranks_per_node)
+    controller = given.controller(placement, priced.cost, "fixed")
     return replay(given.batches or given.loads, controller, split)
 
 

@@ -65,6 +65,10 @@ class _OccasionalFields(TypedDict, total=False):
     # The part of `copies` and `measured_copy_seconds` that was inside passes; none if absent.
     load_first_copies: list[int]
     load_first_copy_seconds: float
+    # Dispatch and combine, where processes time them; and the bytes of those that cross nodes.
+    measured_exchange_seconds: list[float]
+    modelled_exchange_seconds: list[float]
+    cross_node_bytes: int
     rank_tokens: list[int]  # each rank's share of the counts, split evenly and summed over layers
     unmoved_rank_tokens: list[int]
     slow_ranks: list[int]  # by the speeds in `cost`; none if absent
@@ -82,7 +86,8 @@ class WindowRecord(_OccasionalFields):
     measured_seconds: list[float]  # the busiest rank's expert time, summed over passes
     modelled_seconds: list[float]  # the same, priced by `cost` from the tokens each slot got
     # Each pass's counts, split by the rule in force and priced by `cost`, on the placement that
-    # served them and on the first one. The difference is what moving saved, by the model.
+    # served them and on the first one. The difference is what moving saved, by the model. These
+    # two include the exchange, if `cost` has one.
     placed_seconds: list[float]
     unmoved_seconds: list[float]
     imbalance: list[float]  # the busiest rank's tokens over the mean; 1 for an idle layer

@@ -16,6 +16,7 @@ from moe_placement.placement import Placement
 from moe_placement.planning.loop import Loop
 from moe_placement.routing.passes import Passes
 from moe_placement.routing.rule import SplitRule
+from moe_placement.timing.exchange import depends_on_placement
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,10 @@ def windows_of(traffic: np.ndarray | Batches, rule: SplitRule) -> Iterator[Passe
     if not isinstance(traffic, Batches):
         return (Passes(loads, 1) for loads in traffic)
     sizes = traffic.window_sizes.tolist()
-    splits = np.array([rule.split_for(size, size * traffic.top_k) for size in sizes])
+    senders = rule.ranks if depends_on_placement(rule.cost.exchange) else 1
+    splits = np.array(
+        [rule.split_for(n / senders, n / senders * traffic.top_k, senders) for n in sizes]
+    )
     return (Passes.each(counts, splits) for counts in traffic)
 
 

@@ -3,25 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
 from moe_placement.allocation import solve_static
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
-from moe_placement.policies.activity import Activity
 from moe_placement.policies.greedy_packing import pack_greedily
 from moe_placement.policies.packing import refit
 from moe_placement.policies.search.annealing import anneal
 from moe_placement.policies.search.local import improve
-from moe_placement.policies.search.peak import MEAN, Real
+from moe_placement.policies.search.peak import Real
 from moe_placement.policies.search.problem import Problem, Term
 from moe_placement.policies.search.repacking import in_cheapest_order, repack
-from moe_placement.policies.terms import Workload
 from moe_placement.policies.topology import Topology
-from moe_placement.routing.passes import Passes
-from moe_placement.routing.rule import SplitRule
 from moe_placement.timing.model import TimeModel
 
 _MAX_STEPS = 256  # the last stage judges moves on this many evenly spaced steps
@@ -55,7 +50,7 @@ def best_fixed_layer(
 
     first = start.copy()
     if topology.groups:
-        first = _with_groups_at_home(start, mean, topology, price)
+        first = with_groups_at_home(start, mean, topology, price)
     elif price == 0:
         first = _packed(sample, mean, ranks, width)
     prices = topology.search_prices(start, first, price, price)
@@ -84,35 +79,6 @@ def best_fixed_layer(
     return best
 
 
-class BestForBatches:
-    """The same by the whole model of time, for `windows` whose single passes are known."""
-
-    def __init__(self, windows: Iterable[Passes], rule: SplitRule, topology: Topology) -> None:
-        traffic = [each.traffic(rule.cost) for each in windows]
-        self._loads = np.array([each.loads for each in traffic])
-        mix = sum(traffic[1:], traffic[0]).mix * (1 / len(traffic))
-        activity, ones = Activity(*self._loads.shape[1:]), np.ones(self._loads.shape[1])
-        activity.observe(mix, ones, ones)
-        self._workload = Workload(activity.usual(self._loads.sum(2).mean(0)), rule)
-        self._model, self._topology = rule.model, topology
-
-    def layer(self, layer: int, start: np.ndarray, price: float) -> np.ndarray:
-        loads, topology = self._loads[:, layer], self._topology
-        if not loads.any():
-            return start
-        moments = moments_of(loads / loads.sum(1).mean() * len(start))
-        terms, least = self._workload.terms(layer, moments), np.ones(loads.shape[1], np.int64)
-        first = (
-            _with_groups_at_home(start, moments[MEAN], topology, price)
-            if topology.groups
-            else start
-        )
-        prices = topology.search_prices(start, first, price, price), price
-        return searched_from(
-            first, Problem.of(terms, moments[MEAN], least, prices, self._model), topology
-        )
-
-
 def _packed(sample: np.ndarray, mean: np.ndarray, ranks: int, width: int) -> np.ndarray:
     least = np.ones(len(mean), np.int64)
     if width == 1 and len(sample) > 1:  # the paper's static problem: rounding is a 2-approximation
@@ -120,7 +86,7 @@ def _packed(sample: np.ndarray, mean: np.ndarray, ranks: int, width: int) -> np.
     return pack_greedily(mean, least, ranks, width)
 
 
-def _with_groups_at_home(
+def with_groups_at_home(
     start: np.ndarray, mean: np.ndarray, topology: Topology, price: float
 ) -> np.ndarray:
     """`start` with each group inside a node, and the nodes as level as exchanges repay."""

@@ -15,6 +15,7 @@ from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
 from moe_placement.routing.batch_mix import Traffic
+from moe_placement.timing.model import TimeModel
 
 logger = logging.getLogger(__name__)
 
@@ -72,12 +73,13 @@ class Planner:
         self._backlog.append(self._less_placed(traffic))
         self._placed_before, self._placed_passes = np.zeros(self._shape), 0
 
-    def submit(self, plan: Plan, start: Placement, cost: CostModel) -> None:
+    def submit(self, plan: Plan, start: Placement, model: TimeModel) -> None:
         """Begin to fill in `plan`, from the backlog."""
         plan.traffic, self._backlog = self._backlog, []
 
         def step() -> None:
-            self._controller.placement, self._controller.cost = start, cost
+            self._controller.placement, self._controller.cost = start, model.cost
+            self._controller.router = model.router
             seen = self._total(plan.traffic)
             if seen.passes or seen.loads.any():  # else every pass was placed as it ran
                 plan.placement = self._controller.close_window(seen)

@@ -7,12 +7,47 @@ import numpy as np
 from moe_placement._support.jit import kernel
 from moe_placement.policies.packing import EMPTY, refit
 
+_OWN_TOKENS = 0.2  # what a token from a replica's own node weighs, beside one from another
+_ROUNDS = 12
+
 
 def pack_greedily(loads: np.ndarray, least: np.ndarray, ranks: int, width: int) -> np.ndarray:
     """Slots [ranks, width] for `loads` [experts], with at least `least` [experts] replicas."""
     loads = np.ascontiguousarray(loads, np.float64)
     counts = _replicate_hottest(loads, np.array(least, np.int64), ranks, width)
-    slots = _place_largest_first(loads, counts, ranks, width)
+    return _placed(loads, counts, ranks, width, 1)
+
+
+def pack_by_nodes(
+    loads: np.ndarray, least: np.ndarray, ranks: int, width: int, nodes: int, largest: float
+) -> np.ndarray:
+    """The same for tokens that keep to their own node, where what crosses nodes takes the time.
+
+    Each replica on a further node saves as much, so the hottest experts get one on every node.
+    Before that, any expert gets as many as keep each below `largest` times a mean link's traffic.
+    """
+    hottest, holding = np.argsort(-loads, kind="stable"), np.arange(1, nodes + 1)
+    from_afar, spare = loads[:, None] * (nodes - holding) / holding, ranks * width - least.sum()
+    counts, most = least, np.inf
+    for _ in range(_ROUNDS):  # the mean falls as the counts improve, and the limit with it
+        needed = np.maximum(least, 1 + (from_afar > most).sum(1))
+        if (left := spare - (needed - least).sum()) < 0:
+            most *= 1.1
+            continue
+        room = np.maximum(nodes - needed[hottest], 0)
+        counts = needed.copy()
+        counts[hottest] += np.clip(left - (room.cumsum() - room), 0, room)
+        most = largest * loads @ np.maximum(nodes - counts, 0) / ranks
+    counts = _replicate_hottest(loads, counts.copy(), ranks, width)
+    return _placed(
+        loads * (np.maximum(nodes - counts, 0) + _OWN_TOKENS), counts, ranks, width, nodes
+    )
+
+
+def _placed(
+    loads: np.ndarray, counts: np.ndarray, ranks: int, width: int, nodes: int
+) -> np.ndarray:
+    slots = _place_largest_first(loads, counts, ranks, width, nodes)
     # The last free slots may all be on ranks that already hold the last expert.
     return refit(slots, counts, loads) if (slots == EMPTY).any() else slots
 
@@ -35,21 +70,27 @@ def _replicate_hottest(loads: np.ndarray, counts: np.ndarray, ranks: int, width:
 
 @kernel
 def _place_largest_first(
-    loads: np.ndarray, counts: np.ndarray, ranks: int, width: int
+    loads: np.ndarray, counts: np.ndarray, ranks: int, width: int, nodes: int
 ) -> np.ndarray:
-    """Each replica goes to the lightest rank that can take it. If none can, a slot stays EMPTY."""
+    """Each replica goes to the lightest rank that can take it, on the nodes that have fewest.
+
+    If none can, a slot stays EMPTY.
+    """
     slots = np.full((ranks, width), EMPTY)
     filled, totals, newest = np.zeros(ranks, np.int64), np.zeros(ranks), np.full(ranks, EMPTY)
     unpacked = loads / counts
     for _ in range(len(loads)):
         expert = unpacked.argmax()
         unpacked[expert] = -1
+        crowding = np.zeros(nodes)
         for _ in range(counts[expert]):
-            lightest, load = -1, np.inf
+            lightest, least = -1, (np.inf, np.inf)
             for rank in range(ranks):
-                if totals[rank] < load and filled[rank] < width and newest[rank] != expert:
-                    lightest, load = rank, totals[rank]
+                key = crowding[rank * nodes // ranks], totals[rank]
+                if key < least and filled[rank] < width and newest[rank] != expert:
+                    lightest, least = rank, key
             if lightest >= 0:
+                crowding[lightest * nodes // ranks] += 1
                 slots[lightest, filled[lightest]] = newest[lightest] = expert
                 filled[lightest] += 1
                 totals[lightest] += loads[expert] / counts[expert]

@@ -24,9 +24,9 @@ from moe_placement.policies.speed_change import SpeedChange
 from moe_placement.policies.state import ArrayState
 from moe_placement.policies.terms import Workload
 from moe_placement.policies.topology import Topology
-from moe_placement.routing.batch_mix import one_replica_share
+from moe_placement.routing.batch_mix import share_of
+from moe_placement.routing.rule import ONE_REPLICA, Split
 from moe_placement.timing.copies import move_seconds
-from moe_placement.timing.model import READS
 
 # A layer's search ends after this many moves, or one per two ranks if that is more. What is left
 # waits for the next window, so that no step is slow.
@@ -41,6 +41,8 @@ _WORSE_PEAK, _FADING = 1.01, 0.998
 _REPACKING_STEPS, _LEAST_REPACKS = 7, 8
 # What share of a move's copies add to its stall is judged by about this many recent moves.
 _RECENT_MOVES = 8
+# The floors suppose that all of an expert's replicas share its tokens. Other splits raise none.
+_AS_IN_THE_PAPER = [Split.EVEN, Split.LEVELLED, Split.HOT_EVEN]
 
 
 class _Expected(NamedTuple):
@@ -89,11 +91,18 @@ class Guarded(ArrayState):
     def _observe(self, window: Window) -> np.ndarray:
         """Learn from a served window, and earn credit. Returns the least replica counts."""
         current, cost, mix = window.placement, window.cost, window.mix
-        # A replica takes no time off a batch that uses only one, so such batches raise no floor.
-        workload = paper_workload(window.loads * (1 - one_replica_share(mix.tokens))[:, None], cost)
+        workload = paper_workload(
+            window.loads * share_of(mix.tokens, _AS_IN_THE_PAPER)[:, None], cost
+        )
         floors = self._advance_floors(workload, current.replica_counts(), current.slots_per_rank)
+        if shared := window.rule.model.router.shared:  # they stay wherever they are
+            floors[:, -shared:] = current.replica_counts()[:, -shared:]
+            floors[floors.sum(1) > current.slots[0].size, :-shared] = 1
         reading = cost.seconds_per_replica * mix.active.sum((1, 2)) / current.num_ranks
-        self.credit += reading / cost.seconds_per_copy
+        sending = (
+            max(window.rule.model.seconds_per_choice) * window.loads.sum(1) / current.num_ranks
+        )
+        self.credit += (reading + sending) / cost.seconds_per_copy
         self.forecast.observe(window.loads)
         self.activity.observe(mix, self.forecast.windows, self.forecast.gain())
         return floors
@@ -107,7 +116,7 @@ class Guarded(ArrayState):
         outlook = self.forecast.outlook(ranks, cost.seconds_per_copy / seconds * volume / ranks)
         # In decode a copy takes many windows to repay, so it may look only as far ahead as back.
         seen = self.forecast.windows / np.maximum(
-            one_replica_share(self.activity.token_shares), 1e-9
+            share_of(self.activity.token_shares, ONE_REPLICA), 1e-9
         )
         horizon = np.minimum(self._while_speeds_last(outlook.horizon, cost), np.maximum(seen, 1))
         return _Expected(outlook, workload, seconds * horizon)
@@ -139,7 +148,8 @@ class Guarded(ArrayState):
             terms = expected.workload.terms(layer, moments[layer])
             prices = self._prices(held[layer], slots[layer], cost, expected.worth[layer])
             problem = Problem.of(terms, means[layer], floors[layer], prices, window.rule.model)
-            problem = problem.smoothed(problem.smoothing_for(held[layer]))
+            rents = expected.workload.rents(layer, held[layer], means[layer])
+            problem = problem.smoothed(problem.smoothing_for(held[layer]))._replace(rents=rents)
             limits = int(forced[layer]), fair_share(budget, len(due) - place)
             copies, has_repacked = self._spend(slots[layer], layer, problem, *limits, repacks > 0)
             budget, repacks = budget - copies, repacks - has_repacked
@@ -225,6 +235,8 @@ class Guarded(ArrayState):
         Returns the optional copies, and whether repacking was tried.
         """
         allowance, moves = int(min(self.credit[layer], budget)), max(_MOVES, len(slots) // 2)
+        if self._exchange_groups(slots, problem, forced + allowance):
+            moves = 0  # the prices are for the groups' old nodes
         max_copies, detail, smoothing = forced + allowance, problem, problem.terms["smoothing"]
         value = improve(slots, problem, max_copies, moves)
         if smoothing.any():  # those were broad strokes
@@ -232,29 +244,27 @@ class Guarded(ArrayState):
             value = improve(slots, detail, max_copies, moves // 3)
 
         peak = _peak(slots, problem)
-        # A greedy packing knows only tokens.
-        is_stuck = (
-            problem.terms[0]["column"] != READS and peak > _WORSE_PEAK * self.stuck_peak[layer]
-        )
+        is_stuck = peak > _WORSE_PEAK * self.stuck_peak[layer] and problem.is_about_tokens()
+        may_repack = may_repack and moves > 0
         if is_stuck and may_repack:
             repack(slots, value, detail, max_copies, moves, self._topology)
             self.stuck_peak[layer] = peak = _peak(slots, problem)
         self.stuck_peak[layer] = min(peak, self.stuck_peak[layer])
 
-        has_exchanged = self._exchange_groups(slots, problem, max_copies)
         optional = max(
             0, int(np.count_nonzero(np.take_along_axis(problem.prices, slots, 1))) - forced
         )
         self.credit[layer] -= optional
         was_cut_short = optional >= min(allowance - 1, _MOVES) or (is_stuck and not may_repack)
-        self.rest[layer] = 0 if was_cut_short or has_exchanged else _LONGEST_REST
+        self.rest[layer] = 0 if was_cut_short or not moves else _LONGEST_REST
         return optional, is_stuck and may_repack
 
     def _exchange_groups(self, slots: np.ndarray, problem: Problem, max_copies: int) -> bool:
         """Let two groups change nodes, if that pays. No move inside a node can level the nodes."""
-        if not self._topology.groups:
+        topology = self._topology.with_groups(problem.groups)
+        if not topology.groups:
             return False
-        exchanged, fall = self._topology.best_exchange(slots, problem.seconds_by_expert())
+        exchanged, fall = topology.best_exchange(slots, problem.seconds_by_expert())
         copies = np.count_nonzero(np.take_along_axis(problem.prices, exchanged, 1))
         pays = fall > (exchanged != slots).sum() * problem.far_price and copies <= max_copies
         slots[:] = exchanged if pays else slots

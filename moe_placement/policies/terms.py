@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from moe_placement.placement import even_shares
 from moe_placement.policies.search.peak import MEAN, VARIANCE, Real
 from moe_placement.policies.search.problem import Term
-from moe_placement.routing.rule import Split, SplitRule
-from moe_placement.timing.model import READS
+from moe_placement.routing.rule import BY_HEAT, BY_NODE, Split, SplitRule
+from moe_placement.timing.exchange import added_rows, reach_of_nodes
+from moe_placement.timing.model import EXCHANGE, EXCHANGES, FAR_ROWS, READS
 
 # A peak with less than this share of a layer's time is not planned for.
 _LEAST_WEIGHT = 0.02
@@ -23,6 +25,9 @@ _UNLEVELLED = 0.1
 # such an expert weighs less, by at most this share, and by half of that when a rank's active slots
 # vary by this many.
 _MOST_DISCOUNT, _HALF_DISCOUNT = 0.95, 0.3
+# An expert that goes elsewhere often leaves a replica behind, so this many share its rent at least.
+_RENT_SHARED_BY = 2
+_SLACK = 0.02  # of the busiest node over the mean, at which rents count half
 
 
 class UsualWindow(NamedTuple):
@@ -44,6 +49,8 @@ class Workload:
     def __init__(self, usual: UsualWindow, rule: SplitRule) -> None:
         self._usual, self._rule, model = usual, rule, rule.model
         work = model.level_work(usual.tokens, usual.passes * usual.chances.sum(2))
+        # A batch's best candidate is chosen by ranks that all have all of it.
+        work[usual.splits == Split.BEST, EXCHANGES:] = 0
         self._by_column = work[:, :, None] * model.prices.max(1)  # [layers, KINDS, phases, columns]
         self.seconds = np.maximum(model.usual_seconds(work).sum((1, 2)), 1e-300)
         # Columns that are on no price list together hide behind one another.
@@ -59,7 +66,35 @@ class Workload:
             for peak in self._peaks(layer, kind, phase, shares[kind, phase], moments)
         ]
         peaks.sort(key=lambda peak: -peak[0].weight)
-        return [term for peak in peaks if peak[0].weight >= _LEAST_WEIGHT for term in peak]
+        if self._rule.cost.exchange == "node":  # no one rank bears that, so it is left to `rents`
+            peaks = [peak for peak in peaks if peak[0].column != FAR_ROWS]
+        least = _LEAST_WEIGHT * sum(peak[0].weight for peak in peaks)
+        return [term for peak in peaks if peak[0].weight >= least for term in peak]
+
+    def rents(
+        self, layer: int, slots: np.ndarray, loads: np.ndarray, ids: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The share of the layer's time that a replica adds on each rank, [ranks, experts].
+
+        A token that is sent once to a place gains from finding more of its experts there.
+        """
+        model, share = (
+            self._rule.model,
+            self._by_column[layer, :, EXCHANGE].max(1).sum() / self.seconds[layer],
+        )
+        if not share or (ids is None and model.router.groups == 1):
+            return np.zeros((len(slots), len(loads)), Real)
+        exchange, (rows, far_rows) = str(model.cost.exchange), model.rows_per_choice
+        added = added_rows(exchange, model.router, model.nodes, slots, loads / loads.sum(), ids)
+        if exchange == "node" and model.nodes > 1:
+            # While one node receives far more than the mean, the others can take more for nothing.
+            reached = reach_of_nodes(
+                model.router, model.nodes, slots[None], even_shares(slots[None], loads[None])
+            )
+            slack = (reached.max() / reached.mean() - 1) / _SLACK
+            rows, share = far_rows / (1 - 1 / model.nodes), share / (1 + slack**2)
+        replicas = np.maximum(np.bincount(slots.ravel()), _RENT_SHARED_BY)
+        return (share / rows * (added - added.min(0)) / replicas).astype(Real)
 
     def _peaks(
         self, layer: int, kind: int, phase: int, shares: np.ndarray, moments: np.ndarray
@@ -80,10 +115,27 @@ class Workload:
                 ]
             )
         for peak in peaks:
+            peak += [
+                self._sending(layer, kind, x)
+                for x in peak
+                if x.column == FAR_ROWS and split in BY_NODE
+            ]
             if split is Split.LEVELLED and any(term.split == split for term in peak):
                 yield [term._replace(weight=term.weight * (1 - _UNLEVELLED)) for term in peak]
                 peak = [t._replace(weight=t.weight * _UNLEVELLED, split=Split.EVEN) for t in peak]
             yield peak
+
+    def _sending(self, layer: int, kind: int, receiving: Term) -> Term:
+        """What each node's busiest rank sends across: all but what its node's experts get."""
+        usual, (_, ranks, nodes, _) = self._usual, self._rule.model
+        means, far_share = receiving.moments[MEAN], 1 - 1 / nodes
+        whole = means.sum() / ranks / far_share
+        choices = usual.tokens[layer, kind] / usual.passes[layer, kind] / ranks
+        kept = means / ranks / far_share
+        variances = kept * whole * far_share / choices
+        busiest = np.sqrt(np.log(ranks / nodes) * variances.sum() / nodes)
+        moments = np.array([-kept, variances / np.sqrt(ranks / nodes)])
+        return receiving._replace(moments=moments, joins_peak=True, node_load=whole + busiest)
 
     def _term(self, layer: int, kind: int, column: int, scale: float, moments: np.ndarray) -> Term:
         """Its mean is `scale` on each rank."""
@@ -101,12 +153,12 @@ class Workload:
             split = Split.EVEN if split is Split.LEVELLED else split
         else:
             # Each pass waits for its own busiest rank, and is noisier than the window.
-            noise = max(1 / in_a_pass - ranks / usual.tokens[layer].sum(), 0)
+            rows = self._rule.model.rows_per_choice[1] if column == FAR_ROWS else 1
+            noise = max(1 / (rows * in_a_pass) - ranks / usual.tokens[layer].sum(), 0)
             scaled = moments * Real(scale)
             scaled[VARIANCE] = scale * (scaled[VARIANCE] + noise * scaled[MEAN])
             term, split = Term(scaled), Split.PRIMARY if split is Split.BEST else split
-        hot_loads = {
-            Split.PRIMARY: np.inf,
-            Split.HOT_EVEN: ranks * self._rule.hot_share(ranks * in_a_pass),
-        }
-        return term._replace(column=column, split=split, hot_load=hot_loads.get(split, 0.0))
+        hot_load = ranks * self._rule.hot_share(ranks * in_a_pass) if split in BY_HEAT else 0.0
+        return term._replace(
+            column=column, split=split, hot_load=np.inf if split is Split.PRIMARY else hot_load
+        )

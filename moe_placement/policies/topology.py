@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from dataclasses import dataclass
 
@@ -45,6 +46,11 @@ class Topology:
                 f"{placement.slots_per_rank} slots: use fewer spare slots, or no expert_groups"
             )
         return cls(ranks, experts, nodes, groups if nodes > 1 else 0)
+
+    def with_groups(self, groups: int) -> Topology:
+        """With these, if it has none of its own and they can be shared equally by the nodes."""
+        fit = self.nodes > 1 and groups % self.nodes == self.experts % groups == 0
+        return dataclasses.replace(self, groups=groups) if fit and not self.groups else self
 
     def copy_prices(self, layer: np.ndarray, near: float, far: float) -> np.ndarray:
         """The price for each rank to hold each expert next, [ranks, experts].

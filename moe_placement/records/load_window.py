@@ -24,9 +24,12 @@ class Times(NamedTuple):
 
     passes: int
     whole_seconds: float
+    cross_node_bytes: float
     measured_seconds: np.ndarray
     modelled_seconds: np.ndarray
     peak_tokens: np.ndarray
+    measured_exchange_seconds: np.ndarray
+    modelled_exchange_seconds: np.ndarray
 
 
 class LoadWindow:
@@ -59,7 +62,7 @@ class LoadWindow:
         self._copy_seconds = self._in_pass_seconds = self._modelled_copy_seconds = 0.0
         self._moves: list[list[int]] = []
         self._timing: Timing = "layers"
-        self._times = Times(0, 0.0, *np.zeros((3, layers)))
+        self._times = Times(0, 0.0, 0.0, *np.zeros((5, layers)))
 
     @property
     def has_entries(self) -> bool:
@@ -144,6 +147,11 @@ class LoadWindow:
                 self._times.peak_tokens, mean, out=np.ones_like(mean), where=mean > 0
             )
             record["served_imbalance"] = _short(served)
+        times = self._times
+        if self._timing == "layers" and times.measured_exchange_seconds.any():
+            record["measured_exchange_seconds"] = _short(times.measured_exchange_seconds)
+            record["modelled_exchange_seconds"] = _short(times.modelled_exchange_seconds)
+            record["cross_node_bytes"] = round(times.cross_node_bytes)
         if slow := slow_ranks(self.cost.rank_speeds):
             record["slow_ranks"] = list(slow)
         if self._in_pass_seconds:

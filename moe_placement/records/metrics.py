@@ -21,12 +21,15 @@ _COUNTERS = {
     "tokens": "Routed tokens, over all layers and top-k choices.",
     "bytes": "Bytes of expert weights copied.",
     "measured_copy_seconds": "Time spent copying experts.",
+    "cross_node_bytes": "Bytes of tokens and outputs that crossed between nodes.",
     "errors": "Failures that serving outlived.",
 }
 _LAYER_COUNTERS = {
     "copies": "Experts copied.",
     "measured_seconds": "Measured expert time on the busiest rank.",
     "modelled_seconds": "Modelled expert time on the busiest rank.",
+    "measured_exchange_seconds": "Measured time of dispatch and combine.",
+    "modelled_exchange_seconds": "Modelled time of dispatch and combine.",
 }
 _LAYER_GAUGES = {"imbalance": "The busiest rank's tokens over the mean, in the last window."}
 # These are not fields.
@@ -77,12 +80,13 @@ class Metrics:
 
     def add(self, record: WindowRecord) -> None:
         fields: dict[str, Any] = {**record, "errors": len(record["errors"])}
+        nothing = [0.0] * len(self._layer_ids)  # for what only processes time
         metrics = self._families.metrics
         for name in _COUNTERS:
-            metrics[name].labels(self._model).inc(fields[name])
+            metrics[name].labels(self._model).inc(fields.get(name, 0))
         for index, layer in enumerate(self._layer_ids):
             for name in _LAYER_COUNTERS:
-                metrics[name].labels(self._model, layer).inc(fields[name][index])
+                metrics[name].labels(self._model, layer).inc(fields.get(name, nothing)[index])
             for name in _LAYER_GAUGES:
                 metrics[name].labels(self._model, layer).set(fields[name][index])
         speeds = fields["cost"].get("rank_speeds") or [1.0] * len(record["rank_tokens"])

@@ -15,12 +15,15 @@ _PER_WINDOW = (
     "modelled_copy_seconds",
     "computed_tokens",
     "load_first_copy_seconds",
+    "cross_node_bytes",
 )
 _PER_LAYER = (
     "copies",
     "load_first_copies",
     "measured_seconds",
     "modelled_seconds",
+    "measured_exchange_seconds",
+    "modelled_exchange_seconds",
     "placed_seconds",
     "unmoved_seconds",
     "paper_latency",
@@ -48,6 +51,9 @@ class RunTotals:
             "served_imbalance": record["imbalance"],
             "load_first_copies": [],
             "load_first_copy_seconds": 0.0,
+            "measured_exchange_seconds": [],
+            "modelled_exchange_seconds": [],
+            "cross_node_bytes": 0,
         }
         fields: dict[str, Any] = {**if_absent, **record}
         sums = self._sums

@@ -71,9 +71,9 @@ class BatchMix:
         return BatchMix(**{name: x * factor for name, x in vars(self).items()})
 
 
-def one_replica_share(tokens: np.ndarray) -> np.ndarray:
-    """Of `tokens` [layers, KINDS, splits], those that no further replica would have served."""
-    return tokens[..., ONE_REPLICA].sum((1, 2)) / np.maximum(tokens.sum((1, 2)), 1e-300)
+def share_of(tokens: np.ndarray, splits: list[Split]) -> np.ndarray:
+    """Of `tokens` [layers, KINDS, splits], those that had one of these `splits`, [layers]."""
+    return tokens[..., splits].sum((1, 2)) / np.maximum(tokens.sum((1, 2)), 1e-300)
 
 
 @dataclass(frozen=True)

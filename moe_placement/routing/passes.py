@@ -10,7 +10,7 @@ import numpy as np
 from moe_placement.cost import CostModel
 from moe_placement.placement import even_shares
 from moe_placement.routing.batch_mix import BatchMix, Traffic
-from moe_placement.routing.routes import Routes, slot_counts_of
+from moe_placement.routing.routes import Routes, flows_of
 from moe_placement.routing.rule import Split
 from moe_placement.timing.model import EXPERTS, TOKENS, TimeModel
 
@@ -44,7 +44,10 @@ class Passes(NamedTuple):
         """Of all together."""
         if self.sample is None:
             return _price(
-                model.expected_work(even_shares(routes.slots, self.loads), self.number), model
+                model.expected_work(
+                    even_shares(routes.slots, self.loads), routes.slots, self.number
+                ),
+                model,
             )
         each = price_each([routes] * len(self.sample), self.sample, self.splits, model)
         return Price(*(self.weight * figure.sum(0) for figure in each))
@@ -57,8 +60,9 @@ class Passes(NamedTuple):
 def price_each(
     routes: Sequence[Routes], counts: np.ndarray, splits: np.ndarray, model: TimeModel
 ) -> Price:
-    """Of single passes, given as to `slot_counts_of`."""
-    price = _price(model.work(slot_counts_of(routes, counts, splits, model)), model)
+    """Of single passes, given as to `flows_of`."""
+    slots = np.array([each.slots for each in routes])
+    price = _price(model.work(flows_of(routes, counts, splits, model), slots), model)
     price.seconds[splits == Split.BEST, :, EXPERTS] += model.cost.seconds_to_choose
     return price
 

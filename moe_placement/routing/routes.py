@@ -18,7 +18,8 @@ from moe_placement.routing.candidates import (
     use_best_candidate,
 )
 from moe_placement.routing.levelling import even_counts, levelled_counts, own_part
-from moe_placement.routing.rule import Split, SplitRule
+from moe_placement.routing.nearby import nearby_parts, nearest_parts
+from moe_placement.routing.rule import BY_HEAT, BY_NODE, Split, SplitRule
 from moe_placement.timing.model import EXPERTS, TimeModel
 
 
@@ -35,15 +36,29 @@ class LayerRoutes:
         starts = np.append(0, np.bincount(self._slots).cumsum())
         self._by_expert = self._slots.argsort(kind="stable"), starts
 
-    def slot_counts(
-        self, counts: np.ndarray, splits: np.ndarray, is_hot: np.ndarray, model: TimeModel
+    def flows(
+        self, counts: np.ndarray, splits: np.ndarray, is_split: np.ndarray, model: TimeModel
     ) -> np.ndarray:
-        """[batches, slots], for `counts` and `is_hot` [batches, experts] and `splits` [batches]."""
-        padded = np.zeros((len(counts), counts.shape[1] + 1), np.int64)
+        """[batches, sources, slots], for `counts` and `is_split` [batches, experts] and `splits`.
+
+        Every node is taken to have an equal part of each expert's tokens.
+        """
+        padded, slots = np.zeros((len(counts), counts.shape[1] + 1), np.int64), self._slots
         padded[:, :-1] = counts
-        batches = padded, splits.astype(np.int64), np.ascontiguousarray(is_hot)
-        candidates = self.choices, thresholds(len(self._slots) - counts.shape[1]), self.times
-        return _split_batches(*batches, self._slots, candidates, *_of_experts(model))
+        candidates = self.choices, thresholds(len(slots) - counts.shape[1]), self.times
+        batches = padded, splits.astype(np.int64), np.ascontiguousarray(is_split)
+        flows = _split_batches(*batches, slots, candidates, *_of_experts(model))[:, None]
+        flows = np.repeat(flows.astype(np.float64), model.sources, 1) / model.sources
+        for split in set(BY_NODE).intersection(splits.tolist()):
+            nodes, chosen = model.sources, splits == split
+            parts = (
+                nearest_parts(slots, nodes, model.ranks)
+                if split == Split.NEAREST
+                else nearby_parts(slots, nodes)
+            )
+            by_node = counts[chosen][:, None, slots] / nodes * parts
+            flows[chosen] = np.where(is_split[chosen][:, None, slots], by_node, flows[chosen])
+        return flows
 
     def level(
         self, counts: np.ndarray, model: TimeModel, rotation: int
@@ -78,31 +93,32 @@ class Routes(NamedTuple):
         return self._replace(slots=slots, layers=tuple(layers))
 
 
-def slot_counts_of(
+def flows_of(
     routes: Sequence[Routes], counts: np.ndarray, splits: np.ndarray, model: TimeModel
 ) -> np.ndarray:
-    """[passes, layers, ranks, width], for `counts` [passes, layers, experts].
+    """[passes, layers, sources, ranks, width], for `counts` [passes, layers, experts].
 
     `routes` and `splits` say how each pass was served.
     """
-    result = np.zeros((len(counts), *routes[0].slots.shape), np.int64)
+    result = np.zeros((*counts.shape[:2], model.sources, routes[0].slots[0].size), np.float64)
     is_hot = counts.sum(2, keepdims=True) >= np.array([each.hot_from for each in routes])
+    by_heat = np.isin(splits, BY_HEAT)[:, None, None]
+    is_split = np.where(by_heat, is_hot, (splits != Split.PRIMARY)[:, None, None])
     for layer in range(counts.shape[1]):
         start = 0
         for alike, run in itertools.groupby(each.layers[layer] for each in routes):
             passes = slice(start, start := start + len(list(run)))
-            flat = alike.slot_counts(
-                counts[passes, layer], splits[passes], is_hot[passes, layer], model
+            result[passes, layer] = alike.flows(
+                counts[passes, layer], splits[passes], is_split[passes, layer], model
             )
-            result[passes, layer] = flat.reshape(len(flat), *result.shape[2:])
-    return result
+    return result.reshape(*result.shape[:3], model.ranks, -1)
 
 
 def compile_routing() -> None:
     """Run each kernel once, so that no forward pass waits for the compiler."""
     slots, ones = np.zeros((1, 1), np.int64), np.ones(2, np.int64)
     routes, model = LayerRoutes(slots, ones[:1]), TimeModel(CostModel(1, 1), 1)
-    routes.slot_counts(slots, ones[:1], slots > 0, model)
+    routes.flows(slots, ones[:1], slots > 0, model)
     routes.own_part(routes.level(ones, model, 0)[0], ones, 0.5)
 
 
@@ -114,7 +130,7 @@ def _of_experts(model: TimeModel) -> tuple[np.ndarray, np.ndarray]:
 def _split_batches(
     counts: np.ndarray,
     splits: np.ndarray,
-    is_hot: np.ndarray,
+    is_split: np.ndarray,
     slots: np.ndarray,
     candidates: tuple[np.ndarray, np.ndarray, np.ndarray],
     prices: np.ndarray,
@@ -131,9 +147,9 @@ def _split_batches(
         elif split == Split.BEST.value:
             slot_counts.fill(0)
             use_best_candidate(slot_counts, row[:-1], table, limits, times)
-        elif split != Split.EVEN.value:
+        else:
             for slot, expert in enumerate(slots):
-                if split == Split.PRIMARY.value or not is_hot[batch, expert]:
+                if not is_split[batch, expert]:
                     slot_counts[slot] = row[expert] * (slot == table[0, expert])
         for slot in range(len(slots)):
             result[batch, slot] = slot_counts[slot]

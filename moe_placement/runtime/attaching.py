@@ -26,7 +26,7 @@ from moe_placement.runtime.comm.opening import (
     membership,
     open_world,
 )
-from moe_placement.runtime.comm.world import digest
+from moe_placement.runtime.comm.world import World, digest
 from moe_placement.runtime.coordinator.coordinator import Request, coordinator_of
 from moe_placement.runtime.coordinator.roll_call import Intent
 from moe_placement.runtime.model.discovery import Adapters, find_layers, layer_numbers
@@ -117,7 +117,8 @@ def attach(
         staging_bytes: the most a rank buffers of arriving experts (128 MiB, or else one expert).
         verify: checksum each copied expert against its source.
         timeout: seconds to wait for another rank before raising.
-        ranks_per_node, expert_groups, max_copies_per_step: as for Controller.
+        ranks_per_node: consecutive ranks that share fast links (as torchrun and NVML say).
+        expert_groups, max_copies_per_step: as for Controller.
     """
     arguments = locals()
     given = {field.name: arguments[field.name] for field in dataclasses.fields(Settings)}
@@ -133,6 +134,9 @@ def attach(
     meeting = coordinator.step(Request(Intent.ATTACH))  # with models that already serve there
     with meeting, torch.no_grad(), contextlib.ExitStack() as on_error:
         world = open_world(model, [layer.device for layer in layers], devices, group, timeout)
+        given["ranks_per_node"] = (
+            _ranks_per_node(world) if ranks_per_node is None else ranks_per_node
+        )
         with in_agreement(world) as description:
             description |= Settings.resolve(given, None, world.size).as_json()
             description |= _describe_start(spare_slots, placement, state)
@@ -172,6 +176,14 @@ def attach(
     if world.leads:
         logger.info("serving %r on %s devices, policy %s", first, world.kind, settings.policy_name)
     return runtime
+
+
+def _ranks_per_node(world: World) -> int | None:
+    if world.nodes == 0 and world.leads:
+        logger.warning(
+            "the nodes are not equal runs of consecutive ranks, so they are taken for one"
+        )
+    return world.size // world.nodes if world.nodes > 1 else None
 
 
 def _state_to_resume(state: PathLike | None, autosave: PathLike | None) -> PathLike | None:

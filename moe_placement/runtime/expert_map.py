@@ -42,7 +42,12 @@ class ExpertMap:
     ) -> None:
         self.physical = self.placement = placement
         self.target, self.version = target, 0
-        self._device, self._rank, self._ordered_for = device, rank, -1
+        self._device, self._rank, self._nodes, self._ordered_for = (
+            device,
+            rank,
+            rule.model.nodes,
+            -1,
+        )
         experts, (layers, ranks, width) = placement.num_experts, placement.slots.shape
         self.shared = SharedTables(experts, ranks, width, device)
         self.layers = [LayerMap(experts, ranks * width, device) for _ in range(layers)]
@@ -100,7 +105,9 @@ class ExpertMap:
         return torch.from_numpy(array).to(self._device)
 
     def _load(self, layers: Sequence[int]) -> None:
-        columns = np.stack([describe(self.physical.slots[i], self._rank) for i in layers])
+        columns = np.stack(
+            [describe(self.physical.slots[i], self._rank, self._nodes) for i in layers]
+        )
         choices = np.stack([self.routes.layers[i].choices for i in layers])
         both = self.upload(np.append(columns, choices)).split([columns.size, choices.size])
         by_layer = zip(

@@ -12,6 +12,7 @@ from torch import nn
 
 from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike
+from moe_placement.formats.model_config.fields import fields_of
 from moe_placement.formats.run_log import RunInfo
 from moe_placement.formats.saved_state import SavedState
 from moe_placement.placement import Placement
@@ -39,7 +40,12 @@ from moe_placement.runtime.model.discovery import layer_numbers
 from moe_placement.runtime.moe_layer.layers import MoeLayers, Parts
 from moe_placement.runtime.moe_layer.own_batches import OwnBatchLayers
 from moe_placement.runtime.moe_layer.shared_batch import SharedBatchLayers
-from moe_placement.runtime.rebalance.calibration import price_copies, time_choosing, time_experts
+from moe_placement.runtime.rebalance.calibration import (
+    price_copies,
+    time_choosing,
+    time_exchanges,
+    time_experts,
+)
 from moe_placement.runtime.rebalance.notes import Notes
 from moe_placement.runtime.rebalance.rebalancer import Leader, Rebalancer
 from moe_placement.runtime.rebalance.stats import Stats
@@ -47,6 +53,7 @@ from moe_placement.runtime.rebalance.transfers import Transfers
 from moe_placement.runtime.weights.mover import Mover
 from moe_placement.runtime.weights.probe import depends_on_batch, find_row_format
 from moe_placement.runtime.weights.takeover import Takeover
+from moe_placement.timing.exchange import Router
 from moe_placement.timing.fit import CostFit
 
 logger = logging.getLogger(__name__)
@@ -95,12 +102,12 @@ def wire(
         compile_routing()
         rule = SplitRule.of(
             settings.split, CostModel(1, 1), placement.slots, settings.ranks_per_node
-        )
+        ).with_router(_router_of(model, placement.num_experts))
         expert_map = ExpertMap(
             placement, Placement(target), rule, world.device, next(iter(world.devices))
         )
         choosers = fastest_choosers(expert_map.shared) if settings.split == "auto" else IN_PYTORCH
-        samples = _try_experts(model, takeover, settings, world.leads)
+        samples, row_bytes = _try_experts(model, takeover, settings, world.leads)
     world.start_serving()
 
     agreement: OwnPass | SharedPass = SharedPass(world)
@@ -113,14 +120,25 @@ def wire(
 
     fit, cost = None, settings.cost
     if cost is None:
-        choosing = time_choosing(choosers, expert_map.candidates[0])
-        copying = price_copies(transfers, placement, node, world.kind == "distributed")
-        fit = CostFit(world.size, samples, dataclasses.replace(copying, seconds_to_choose=choosing))
-        same_ranks = saved is not None and saved.placement.num_ranks == world.size
-        # A restart may have cured a slow rank, or given its number to another GPU.
-        cost = dataclasses.replace(
-            saved.cost if saved and same_ranks else fit.cost(), rank_speeds=None
+        first = price_copies(transfers, placement, node, world.kind == "distributed")
+        first = dataclasses.replace(
+            first, seconds_to_choose=time_choosing(choosers, expert_map.candidates[0])
         )
+        exchanges = None
+        if world.kind == "distributed" and world.size > 1:
+            first = dataclasses.replace(
+                first,
+                exchange="all" if settings.shared_batch else "exact" if settings.exact else "rank",
+            )
+            exchanges = time_exchanges(world, rule.model.nodes, row_bytes)
+        fit = CostFit(world.size, samples, first, exchanges)
+        cost = fit.cost()
+        if saved and (saved.placement.num_ranks, saved.cost.exchange) == (
+            world.size,
+            cost.exchange,
+        ):
+            # A restart may have cured a slow rank, or given its number to another GPU.
+            cost = dataclasses.replace(saved.cost, rank_speeds=None)
     cost = CostModel(**world.share(vars(cost)))
     choice = ReplicaChoice(expert_map, rule.with_cost(cost), settings.load_first, choosers)
 
@@ -172,6 +190,12 @@ def wire(
     return forward, rebalancer, has_files
 
 
+def _router_of(model: nn.Module, experts: int) -> Router:
+    """Its first batch will tell the top-k."""
+    config = fields_of(getattr(model, "config", None))
+    return Router(config.top_k or 1, *config.groups) if config.experts == experts else Router()
+
+
 def _recorder(
     model: nn.Module,
     takeover: Takeover,
@@ -201,11 +225,11 @@ def _recorder(
 
 def _try_experts(
     model: nn.Module, takeover: Takeover, settings: Settings, leads: bool
-) -> np.ndarray:
-    """Say if their kernel stands in the way of exact outputs. Returns samples for CostFit."""
+) -> tuple[np.ndarray, int]:
+    """Say if their kernel spoils exact outputs. Returns samples for CostFit, and a row's bytes."""
     shard = next(iter(takeover.shards[0].values()))
     if shard.device.type == "meta":
-        return np.zeros((0, 3))
+        return np.zeros((0, 3)), 1
     rows = find_row_format(takeover.layers[0], shard, model)
     if leads and settings.exact and depends_on_batch(shard, rows):
         logger.log(
@@ -215,4 +239,5 @@ def _try_experts(
             rows.dtype,
             shard.device,
         )
-    return time_experts(shard, rows) if settings.cost is None else np.zeros((0, 3))
+    samples = time_experts(shard, rows) if settings.cost is None else np.zeros((0, 3))
+    return samples, rows.sample(1, shard.device).nbytes

@@ -8,8 +8,8 @@ from collections import deque
 import numpy as np
 from scipy.optimize import nnls
 
-from moe_placement.cost import CostModel
-from moe_placement.timing.model import EXPERTS, TimeModel, work_of
+from moe_placement.cost import EXCHANGE_PRICES, CostModel
+from moe_placement.timing.model import COLUMNS, EXCHANGE, EXPERTS, TimeModel, with_rows, work_of
 from moe_placement.timing.speeds import RankSpeeds
 
 # How much of the fit so far is kept at each window, and at each move.
@@ -20,6 +20,7 @@ _CALIBRATION_WEIGHT = 0.02
 # A move that takes more than this many times its price was interrupted, or had to connect first.
 _LONGEST_MOVE = 4.0
 _OVERLAPS, _ROUNDS = (0.0, 0.5, 1.0), 3
+_MOST_EXCHANGES = 256  # samples of a window
 _EXPERT_PRICES = "seconds_per_token", "seconds_per_replica", "seconds_per_call"
 
 
@@ -57,11 +58,13 @@ class PhaseFit:
         scale = np.linalg.norm(seconds) / np.maximum(np.linalg.norm(counted, axis=0), 1e-300)
         for _ in range(_ROUNDS):
             # No price is ever quite 0.
-            prices = np.maximum(nnls(counted * scale, seconds)[0], 1e-3) * scale * counted.any(0)
+            prices = (
+                np.maximum(nnls(counted * scale, seconds)[0], 1e-3) * scale * amounts.any((0, 1))
+            )
             counted = amounts[(amounts @ prices).argmax(0), np.arange(len(rows))]
         error = float(np.linalg.norm(counted @ prices - seconds))
         return error, dataclasses.replace(
-            cost, **dict(zip(self._names, prices.clip(1e-15).tolist(), strict=True))
+            cost, **dict(zip(self._names, prices.tolist(), strict=True))
         )
 
 
@@ -76,8 +79,19 @@ class CostFit:
     A sample is a row of tokens, active replicas and seconds. Those of serving add the rank.
     """
 
-    def __init__(self, ranks: int, calibration: np.ndarray, cost: CostModel) -> None:
-        """`cost` has the prices that are not the experts'."""
+    def __init__(
+        self,
+        ranks: int,
+        calibration: np.ndarray,
+        cost: CostModel,
+        exchanges: np.ndarray | None = None,
+    ) -> None:
+        """`cost` has the prices that are not fitted. `exchanges` are rows, far rows and seconds."""
+        self._exchange = None
+        if exchanges is not None:
+            work = with_rows(np.zeros((len(exchanges), COLUMNS)), exchanges[:, 0], exchanges[:, 1])
+            self._exchange = PhaseFit(EXCHANGE, EXCHANGE_PRICES, work, exchanges[:, 2])
+            cost = self._exchange.fitted(cost)[1]
         self._experts = PhaseFit(
             EXPERTS, _EXPERT_PRICES, work_of(*calibration.T[:2]), calibration[:, 2]
         )
@@ -93,6 +107,14 @@ class CostFit:
         self._ranks.add(ranks, samples[:, 2] / expected)
         self._experts.add(work, samples[:, 2] * self._ranks.speeds[ranks], expected)
         self._refit()
+
+    def add_exchanges(self, work: np.ndarray, seconds: np.ndarray) -> None:
+        """`work` [calls, columns] has the most of each column on any rank."""
+        if self._exchange and len(work):
+            sample = slice(None, None, -(-len(work) // _MOST_EXCHANGES))
+            expected = TimeModel(self._cost, 1).usual_seconds(work[sample])[:, EXCHANGE]
+            self._exchange.add(work[sample], seconds[sample], expected)
+            self._cost = self._exchange.fitted(self._cost)[1]
 
     def add_copies(self, copies: float, seconds: float) -> None:
         """A move took `seconds`, and was priced as `copies` copies."""

@@ -19,9 +19,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from moe_placement.cost import CostModel
+from moe_placement.timing.exchange import Router, depends_on_placement, rows_of, rows_per_choice
 
-CALLS, READS, TOKENS = range(COLUMNS := 3)
-(EXPERTS,) = range(PHASES := 1)
+CALLS, READS, TOKENS, EXCHANGES, ROWS, FAR_ROWS = range(COLUMNS := 6)
+EXPERTS, EXCHANGE = range(PHASES := 2)
 
 
 @functools.lru_cache(maxsize=64)
@@ -30,7 +31,9 @@ def _price_lists(cost: CostModel) -> np.ndarray:
     unhidden = 1 - cost.overlap  # of the shorter of reading and computing
     computing = {CALLS: call, TOKENS: token, READS: unhidden * read}
     reading = {CALLS: call, READS: read, TOKENS: unhidden * token}
-    phases = [[computing, reading]]
+    in_node = {EXCHANGES: cost.seconds_per_exchange, ROWS: cost.seconds_per_sent_token}
+    network = {EXCHANGES: cost.seconds_per_exchange, FAR_ROWS: cost.seconds_per_cross_node_token}
+    phases = [[computing, reading], [in_node, network]]
     prices = np.zeros((PHASES, max(map(len, phases)), COLUMNS))
     for phase, lists in enumerate(phases):
         for index, each in enumerate(lists):
@@ -47,12 +50,26 @@ def work_of(tokens: ArrayLike, reads: ArrayLike, calls: ArrayLike | None = None)
     return work
 
 
+def expert_work(slot_counts: np.ndarray) -> np.ndarray:
+    """[..., ranks, columns], in single passes with `slot_counts` [..., ranks, slots]."""
+    return work_of(slot_counts.sum(-1), np.minimum(slot_counts, 1).sum(-1))
+
+
+def with_rows(
+    work: np.ndarray, rows: ArrayLike, far_rows: ArrayLike, passes: float = 1
+) -> np.ndarray:
+    """`work` [..., columns], which this changes, with an exchange of these amounts [...]."""
+    work[..., EXCHANGES], work[..., ROWS], work[..., FAR_ROWS] = passes, rows, far_rows
+    return work
+
+
 class TimeModel(NamedTuple):
-    """`cost`, on `ranks` of which equal runs form `nodes`."""
+    """`cost`, on `ranks` of which equal runs form `nodes`, for a model with this `router`."""
 
     cost: CostModel
     ranks: int
     nodes: int = 1
+    router: Router = Router()
 
     @classmethod
     def of(cls, cost: CostModel, ranks: int, ranks_per_node: int | None) -> TimeModel:
@@ -70,19 +87,55 @@ class TimeModel(NamedTuple):
         speeds[EXPERTS] = self.cost.speeds(self.ranks)
         return speeds
 
-    def work(self, slot_counts: np.ndarray) -> np.ndarray:
-        """[..., ranks, columns], in single passes with `slot_counts` [..., ranks, slots]."""
-        return work_of(slot_counts.sum(-1), np.count_nonzero(slot_counts, axis=-1))
+    @property
+    def sources(self) -> int:
+        """The nodes, if it matters which of them a token comes from. Otherwise 1."""
+        return self.nodes if depends_on_placement(self.cost.exchange) else 1
 
-    def expected_work(self, slot_counts: np.ndarray, passes: int) -> np.ndarray:
-        """The same, summed over `passes` among which those tokens arrive at random."""
+    @property
+    def rows_per_choice(self) -> tuple[float, float]:
+        return rows_per_choice(self.cost.exchange, self.router, self.ranks, self.nodes)
+
+    @property
+    def seconds_per_choice(self) -> tuple[float, float]:
+        """What one adds to the exchange, if a node's links set its time, or if the network does."""
+        (rows, far_rows), cost = self.rows_per_choice, self.cost
+        return rows * cost.seconds_per_sent_token, far_rows * cost.seconds_per_cross_node_token
+
+    def work(self, flows: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """[..., ranks, columns], in single passes on `slots` [..., ranks, width].
+
+        `flows` [..., sources, ranks, width] has the choices that each source has for each slot.
+        """
+        return self._with_exchange(expert_work(flows.sum(-3)), flows, slots, 1)
+
+    def expected_work(self, slot_counts: np.ndarray, slots: np.ndarray, passes: int) -> np.ndarray:
+        """The same for `slot_counts` [..., ranks, width], which arrive at random over `passes`."""
         tokens = slot_counts.sum(-1)
-        reads, calls = active_passes(slot_counts, passes).sum(-1), active_passes(tokens, passes)
-        return work_of(tokens, reads, calls)
+        work = work_of(
+            tokens, active_passes(slot_counts, passes).sum(-1), active_passes(tokens, passes)
+        )
+        flows = np.repeat(slot_counts[..., None, :, :] / self.sources, self.sources, -3)
+        return self._with_exchange(work, flows, slots, passes)
 
     def level_work(self, tokens: np.ndarray, reads: np.ndarray) -> np.ndarray:
-        """[..., columns] of each rank, were all ranks' `tokens` and `reads` [...] level."""
-        return work_of(tokens / self.ranks, reads / self.ranks, calls=0)
+        """[..., columns] of each rank, were all ranks' `tokens` and `reads` [...] level.
+
+        What no placement can change is left out.
+        """
+        work = work_of(tokens / self.ranks, reads / self.ranks, calls=0)
+        rows, far_rows = np.multiply.outer(self.rows_per_choice, tokens / self.ranks)
+        return with_rows(work, rows, far_rows, passes=0)
+
+    def _with_exchange(
+        self, work: np.ndarray, flows: np.ndarray, slots: np.ndarray, passes: int
+    ) -> np.ndarray:
+        if self.cost.exchange is None:
+            return work
+        with_rows(work, *rows_of(self.cost.exchange, self.router, self.nodes, flows, slots), passes)
+        return (
+            work * np.asarray(flows.any((-3, -2, -1)))[..., None, None]
+        )  # a dense layer has no exchange
 
     def rank_seconds(self, work: np.ndarray) -> np.ndarray:
         """[..., ranks, phases], for `work` [..., ranks, columns]."""
@@ -101,7 +154,7 @@ class TimeModel(NamedTuple):
 def expert_seconds(cost: CostModel, slot_counts: np.ndarray) -> np.ndarray:
     """Each rank's [..., ranks], in single passes with `slot_counts` [..., ranks, slots]."""
     model = TimeModel(cost, slot_counts.shape[-2])
-    return model.rank_seconds(model.work(slot_counts))[..., EXPERTS]
+    return model.rank_seconds(expert_work(slot_counts))[..., EXPERTS]
 
 
 def active_passes(tokens: np.ndarray, passes: float) -> np.ndarray:

@@ -31,6 +31,7 @@ DECODE_PRICES = {
     "MOE_PLACEMENT_SECONDS_PER_COPY": "2e-5",
 }
 CHOOSING = DECODE_PRICES | {"MOE_PLACEMENT_CHOOSE_REPLICAS": "1"}
+_PORTS = iter(range(21000, 30000, 20))
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -74,8 +75,10 @@ class Reference:
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return free.getsockname()[1]
+    """Below those that the system hands out, so that no connection of a server's takes it."""
+    for port in _PORTS:
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 def write_metadata(folder, name, version, plugin_group=None, function=None):

@@ -35,7 +35,7 @@ def drawn_map(seed):
 
 def chooser_for(held, ranks=RANKS, prices=PRICES):
     rule = SplitRule.of("auto", prices, held.reshape(len(held), ranks, -1))
-    return ReplicaChooser(held, ranks, lambda: rule, torch.device("cpu"))
+    return ReplicaChooser(held, ranks, 0, lambda: rule, torch.device("cpu"))
 
 
 def drawn_ids(tokens, seed):
@@ -211,7 +211,7 @@ def test_where_it_cannot_choose_that_is_said_once(monkeypatch, caplog):
     balancer.describe(2, EXPERTS, ModelFacts(10**6, 10**6, passes=10))
     for _ in range(2):
         assert balancer.new_chooser(held, RANKS, cpu, ModelFacts) is None
-    balancer.ranks = mock.Mock(as_the_first=lambda name, value: value)
+    balancer.ranks = mock.Mock(index=0)
     assert balancer.new_chooser(np.arange(EXPERTS)[None], RANKS, cpu, ModelFacts) is None
     chooser = balancer.new_chooser(held, RANKS, cpu, ModelFacts)
     counts = np.arange(2).repeat(EXPERTS).reshape(1, 2, EXPERTS)

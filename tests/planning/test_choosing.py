@@ -8,7 +8,7 @@ import pytest
 
 import moe_placement as mp
 from moe_placement.routing.candidates import make_choices
-from moe_placement.routing.routes import Routes, slot_counts_of
+from moe_placement.routing.routes import Routes, flows_of
 from moe_placement.routing.rule import Split, SplitRule
 from moe_placement.timing.model import TimeModel, expert_seconds
 from support.placements import drawn_layer
@@ -21,7 +21,7 @@ def split(slots, counts, how=None, cost=GPU):
     rule = SplitRule.of("auto", cost, slots)
     how = rule.split_for(counts.sum() / 2, counts.sum()) if how is None else how
     routes = Routes.of(slots[None], rule)._replace(hot_from=rule.hot_from(counts[None]))
-    slot_counts = slot_counts_of([routes], counts[None, None], np.array([how]), rule.model)[0, 0]
+    slot_counts = flows_of([routes], counts[None, None], np.array([how]), rule.model)[0, 0, 0]
     assert (np.bincount(slots.ravel(), slot_counts.ravel()) == counts).all()
     return slot_counts
 

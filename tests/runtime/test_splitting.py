@@ -35,7 +35,7 @@ def count(ids):
 
 def table_of(slots):
     table = LayerMap(slots.max() + 1, slots.size, torch.device("cpu"))
-    table.load(torch.from_numpy(describe(slots, 0)))
+    table.load(torch.from_numpy(describe(slots, 0, 1)))
     return table
 
 

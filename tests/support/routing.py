@@ -5,10 +5,11 @@ import torch
 
 import moe_placement as mp
 from moe_placement.routing.device.fused_choice import IN_PYTORCH
-from moe_placement.routing.routes import slot_counts_of
+from moe_placement.routing.routes import flows_of
 from moe_placement.routing.rule import ONE_REPLICA, Split, SplitRule
 from moe_placement.runtime.dispatch.replica_choice import ReplicaChoice
 from moe_placement.runtime.expert_map import ExpertMap
+from moe_placement.timing.model import expert_work
 from support import device
 from support.placements import drawn_layer
 
@@ -43,9 +44,9 @@ def hold_the_device_to_the_host(split, experts, ranks, spare, senders, choosers=
             served += chosen.slot_counts[:-1].numpy()
 
         batch = counts[None, None, :-1], np.array([split])
-        expected = slot_counts_of([maps[0].routes], *batch, rule.model).ravel()
+        expected = flows_of([maps[0].routes], *batch, rule.model).sum(2).ravel()
         if split is Split.LEVELLED:  # ties rotate, which a small batch feels
-            ours, theirs = (rule.model.work(x.reshape(ranks, -1)) for x in (served, expected))
+            ours, theirs = (expert_work(x.reshape(ranks, -1)) for x in (served, expected))
             ratio = rule.model.seconds(ours).sum() / rule.model.seconds(theirs).sum()
             assert tokens < 90 or abs(ratio - 1) < 0.1
             continue

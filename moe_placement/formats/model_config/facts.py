@@ -18,6 +18,8 @@ class ModelConfig(NamedTuple):
     expert_parameters: int | None  # of one expert's matrices
     expert_bytes: float | None = None  # with its scales
     source: str = "the names of its config's fields"
+    width: int | None = None  # of the rows that the experts are sent
+    groups: tuple[int, int] = (1, 1)  # of experts; and of those, how many a token chooses from
 
     def in_words(self) -> str:
         """One line."""

@@ -66,6 +66,12 @@ def flattened(content: Config) -> dict[str, Any]:
     return config
 
 
+def fields_of(config: Any) -> ModelConfig:
+    """Of a config object, as transformers has them."""
+    content = config.to_dict() if hasattr(config, "to_dict") else getattr(config, "__dict__", {})
+    return read_fields(flattened(content))
+
+
 def read_fields(config: Config) -> ModelConfig:
     listing = config.get("layers_block_type") or config.get("hybrid_override_pattern") or ()
     layers = _first(config, _LAYERS, MAX_LAYERS) or len(listing) or None
@@ -82,7 +88,16 @@ def read_fields(config: Config) -> ModelConfig:
         _first(config, _EXPERTS, MAX_EXPERTS),
         _first(config, _TOP_K, MAX_EXPERTS),
         _parameters(config),
+        width=_first(config, _WIDTHS, 2**20),
+        groups=_groups(config),
     )
+
+
+def _groups(config: Config) -> tuple[int, int]:
+    groups = _first(config, ("n_group", "num_expert_groups", "num_expert_group"), MAX_EXPERTS) or 1
+    chosen = _first(config, ("topk_group", "num_limited_groups"), groups) or groups
+    divides = (_first(config, _EXPERTS, MAX_EXPERTS) or 1) % groups == 0
+    return (groups, chosen) if divides and chosen < groups else (1, 1)
 
 
 def states_its_moe_layers(config: Config) -> bool:

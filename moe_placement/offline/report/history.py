@@ -18,6 +18,8 @@ _MAX_BINS = 512
 _SERIES = (
     "measured_seconds",
     "modelled_seconds",
+    "measured_exchange_seconds",
+    "modelled_exchange_seconds",
     "imbalance",
     "unmoved_imbalance",
     "served_imbalance",
@@ -55,13 +57,18 @@ class History:
         self._replicas = np.zeros((_MAX_BINS, *self._counts.shape))
 
     def add(self, record: WindowRecord) -> None:
-        fields: dict[str, Any] = {"served_imbalance": record["imbalance"], **record}
+        fields: dict[str, Any] = dict.fromkeys(_SERIES, [0.0] * len(record["imbalance"]))
+        fields |= {"served_imbalance": record["imbalance"], **record}
         self.totals.add(record)
         timing = record.get("timing", "layers")
         self.timed_whole += timing in ("passes", "replays")
         self.is_modelled |= timing == "modelled"
         if timing == "layers":
-            measured, modelled = sum(record["measured_seconds"]), sum(record["modelled_seconds"])
+            phases = ("", "exchange_") if record["cost"].get("exchange") else ("",)
+            measured, modelled = (
+                sum(sum(fields[f"{kind}_{phase}seconds"]) for phase in phases)
+                for kind in ("measured", "modelled")
+            )
             self._timed += measured, modelled, abs(modelled - measured)
         if "rank_tokens" in record:
             self.rank_tokens += record["rank_tokens"], record["unmoved_rank_tokens"]

@@ -59,8 +59,16 @@ def write_run_report(log: Path, output: Path) -> dict[str, Any]:
         "Expert time on each layer's busiest rank, summed over layers."
         + note
         + (_TIMED_WHOLE.format(history.timed_whole) if history.timed_whole else ""),
-        _latency_chart(history),
+        _latency_chart(history, "seconds"),
     )
+    if history.series("measured_exchange_seconds").any():
+        crossed = history.totals.as_dict()["cross_node_bytes"] / 1e6
+        page.chart(
+            "Dispatch and combine",
+            "Sending tokens to their experts and back, summed over layers. "
+            f"{crossed:,.1f} MB of them crossed between nodes." + note,
+            _latency_chart(history, "exchange_seconds"),
+        )
     page.chart(
         "Expert load and replicas",
         "The layers that would be worst balanced had nothing moved.",
@@ -156,11 +164,11 @@ def _imbalance_chart(history: History) -> Figure:
     return figure
 
 
-def _latency_chart(history: History) -> Figure:
+def _latency_chart(history: History, field: str) -> Figure:
     figure = new_figure()
     axes = figure.subplots()
     for label, colour in (("measured", BLUE), ("modelled", ORANGE))[history.is_modelled :]:
-        milliseconds = 1e3 * history.series(f"{label}_seconds").sum(1) / history.windows
+        milliseconds = 1e3 * history.series(f"{label}_{field}").sum(1) / history.windows
         axes.plot(
             _bin_centres(history), milliseconds, color=colour, label=label, **_line_style(history)
         )

@@ -49,7 +49,7 @@ def _of_the_copies(history: History) -> str:
         f"{opening}{where}: {totals['copies']:,} copies took {spent:.3g} s "
         f"({'modelled' if history.is_modelled else 'measured'}) and saved {saved:.3g} s (modelled, "
         f"against never moving), a net {'gain' if saved > spent else 'loss'} of {share:.1%} of "
-        f"modelled expert time. {_trust(history)} Imbalance averaged "
+        f"the MoE layers' modelled time. {_trust(history)} Imbalance averaged "
         f"{totals['imbalance']:.2f}, against {totals['unmoved_imbalance']:.2f} without moving, "
         "taking each window as a whole."
     )
@@ -79,6 +79,6 @@ def _of_a_trial(totals: dict[str, Any], run: RunInfo) -> str:
         f"imbalance of {totals['engine_imbalance']:.2f}. moe_placement would have made "
         f"{totals['copies']:,}, for {totals['imbalance']:.2f}. By the cost model alone, that would "
         f"have {'saved' if saved >= 0 else 'cost'} {abs(saved):.3g} s, or {share:.1%} of the time "
-        f"spent on experts and copies. {trial_advice(totals, run)}The rest of this page is what "
-        "would have happened."
+        f"spent on the MoE layers and copies. {trial_advice(totals, run)}The rest of this page is "
+        "what would have happened."
     )

@@ -11,6 +11,7 @@ from moe_placement.policies.search.problem import Problem, Term
 from moe_placement.policies.search.rank_loads import (
     ADOPT,
     SPREAD,
+    SWAP,
     RankLoads,
     add_up,
     change_in_excess,
@@ -18,7 +19,12 @@ from moe_placement.policies.search.rank_loads import (
     measure_excess,
     measure_recounts,
 )
-from moe_placement.policies.search.slot_loads import Layer, measure_changes, measure_now
+from moe_placement.policies.search.slot_loads import (
+    Layer,
+    keeps_to_nodes,
+    measure_changes,
+    measure_now,
+)
 from moe_placement.routing.candidates import primaries
 from moe_placement.timing.model import TimeModel
 
@@ -43,8 +49,11 @@ def improve(placed: np.ndarray, problem: Problem, max_copies: int, max_moves: in
 
     Returns the expected peak plus the prices paid, or inf if it starts over the limit.
     """
-    prices, (ranks, width) = problem.prices, placed.shape
-    loads = [empty_rank_loads(term.rows, ranks, placed.size) for term in problem.terms]
+    prices, (ranks, width) = problem.prices + problem.rents, placed.shape
+    loads = [
+        empty_rank_loads(term.rows, problem.nodes if term.node_load else ranks, placed.size)
+        for term in problem.terms
+    ]
     slots, paid = np.zeros(placed.size, np.int64), np.zeros(placed.size, Real)
     held, levels = np.zeros(prices.shape, np.bool_), np.ones(len(loads))
     for j in range(len(slots)):
@@ -55,9 +64,9 @@ def improve(placed: np.ndarray, problem: Problem, max_copies: int, max_moves: in
     for moves_left in range(max_moves, -1, -1):
         layer = _describe(slots, problem)
         value, budget = _expected_time(layer, problem, loads, levels), max_copies
-        for price in paid:
-            value += float(price)
-            budget -= int(price > 0)
+        for j, expert in enumerate(slots):
+            value += float(paid[j])
+            budget -= int(problem.prices[j // width, expert] > 0)
         misses += 1
         if budget >= 0 and value < best - _LEAST_SAVING:
             best, misses = value, 0
@@ -69,7 +78,7 @@ def improve(placed: np.ndarray, problem: Problem, max_copies: int, max_moves: in
             measure_changes(layer, problem, index, each.slots, each.totals[MEAN])
             measure_recounts(layer, problem.least, each, levels[index])
         kind, i, j = _best_move(
-            slots, held, paid, problem, loads, levels, budget != 1 and width > 1
+            layer, held, paid, prices, problem, loads, levels, budget != 1 and width > 1
         )
         if kind < 0:
             break
@@ -85,8 +94,18 @@ def improve(placed: np.ndarray, problem: Problem, max_copies: int, max_moves: in
 @inner_kernel
 def _describe(slots: np.ndarray, problem: Problem) -> Layer:
     counts, replicas = np.zeros(len(problem.least), np.int64), np.zeros(len(slots), np.int64)
-    for expert in slots:
-        counts[expert] += 1
+    on_node, holding = (
+        np.zeros((problem.nodes, len(counts)), np.int64),
+        np.zeros(len(counts), np.int64),
+    )
+    per_node, is_first = len(slots) // problem.nodes, np.zeros(len(slots), np.bool_)
+    for node in range(problem.nodes):
+        for j in range(node * per_node, (node + 1) * per_node):
+            expert = slots[j]
+            is_first[j] = on_node[node, expert] == 0
+            counts[expert] += 1
+            holding[expert] += is_first[j]
+            on_node[node, expert] += 1
     for j, expert in enumerate(slots):
         replicas[j] = counts[expert]
     is_primary = np.zeros(len(slots), np.bool_)
@@ -95,7 +114,7 @@ def _describe(slots: np.ndarray, problem: Problem) -> Layer:
             for slot in primaries(slots, problem.times):
                 is_primary[slot] = True
             break
-    return Layer(slots, replicas, is_primary)
+    return Layer(slots, replicas, is_primary, is_first, on_node, holding)
 
 
 @inner_kernel
@@ -105,40 +124,40 @@ def _expected_time(
     """The weighted sum of the peaks. It fills in `loads`, and `levels` from a guess at them."""
     terms, ranks = problem.terms, len(problem.times)
     means, variances = np.zeros(len(terms) * ranks, Real), np.zeros(len(terms) * ranks, Real)
-    value, first = 0.0, 0
+    value, first, end = 0.0, 0, 0  # the peak's first term, and how many loads it has so far
     for index, each in enumerate(loads):
+        start, end = end, end + each.totals.shape[1]
         measure_now(layer, problem, index, each.slots)
-        add_up(each, problem.speeds[terms[index].phase])
-        start, end = index * ranks, (index + 1) * ranks
+        add_up(each, problem.speeds[terms[index].phase, : end - start])
         measure_excess(each, levels[index], variances[start:end])
-        for rank in range(ranks):
-            means[start + rank] = each.totals[MEAN, rank]
+        for place in range(start, end):
+            means[place] = each.totals[MEAN, place - start]
         if index + 1 < len(terms) and terms[index + 1].joins_peak:
             continue
-        peak = slice(first * ranks, end)
-        level = tightest_level(means[peak], variances[peak], levels[index])
+        level = tightest_level(means[:end], variances[:end], levels[index])
         value += terms[index].weight * level
         for member in range(first, index + 1):
-            levels[member] = level
-            value += terms[index].weight * measure_excess(
-                loads[member], level, variances[start:end]
-            )
-        first = index + 1
+            levels[member], room = level, variances[: loads[member].totals.shape[1]]
+            value += terms[index].weight * measure_excess(loads[member], level, room)
+        first, end = index + 1, 0
     return value
 
 
 @inner_kernel
 def _best_move(
-    slots: np.ndarray,
+    layer: Layer,
     held: np.ndarray,
     paid: np.ndarray,
+    prices: np.ndarray,
     problem: Problem,
     loads: list[RankLoads],
     levels: np.ndarray,
     may_swap: bool,
 ) -> tuple[int, int, int]:
     """(kind, i, j) of the best move after its price, among those that lower the excess."""
-    prices, ranks, count = problem.prices, len(held), len(slots)
+    slots, ranks, count, by_node = layer.slots, len(held), len(layer.slots), False
+    for term in problem.terms:
+        by_node = by_node or (keeps_to_nodes(term) and problem.nodes > 1)
     width, has_spare = count // ranks, count > prices.shape[1]
     # Per slot j: the price of its expert coming here, of i's going there, and the change in excess.
     here, there = np.zeros(count, Real), np.zeros(count, Real)
@@ -170,6 +189,8 @@ def _best_move(
                     weight = Real(problem.terms[index].weight)
                     for j in range(count):
                         change[j] += weight * of_term[j]
+                if by_node:
+                    _forbid_doubles(kind, i, layer, change)
                 # Pricing and choosing are separate loops so that the first one vectorizes.
                 better = 0
                 for j in range(count):
@@ -184,3 +205,24 @@ def _best_move(
         if best < 0:
             break
     return move
+
+
+@inner_kernel
+def _forbid_doubles(kind: int, i: int, layer: Layer, change: np.ndarray) -> None:
+    """Rule out a second replica on a node while another has none, as the estimates assume."""
+    slots, on_node, nodes = layer.slots, layer.on_node, len(layer.on_node)
+    mine, per_node = i * nodes // len(slots), len(slots) // nodes
+
+    def crowds(expert: int, source: int, destination: int) -> bool:
+        leaves_none = (
+            on_node[source, expert] == 1 if kind == SWAP else layer.nodes_holding[expert] < nodes
+        )
+        return on_node[destination, expert] > 0 and leaves_none
+
+    for node in range(nodes):
+        if kind == SWAP and node == mine:
+            continue
+        crowds_there = kind != ADOPT and crowds(slots[i], mine, node)
+        for j in range(node * per_node, (node + 1) * per_node):
+            if crowds_there or (kind != SPREAD and crowds(slots[j], node, mine)):
+                change[j] = np.inf

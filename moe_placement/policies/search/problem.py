@@ -13,11 +13,12 @@ import numpy as np
 
 from moe_placement.policies.search.peak import FIRST_FACTOR, MEAN, VARIANCE, Real
 from moe_placement.routing.candidates import relative_times
-from moe_placement.routing.rule import Split
-from moe_placement.timing.model import EXPERTS, TOKENS, TimeModel
+from moe_placement.routing.rule import BY_NODE, Split
+from moe_placement.timing.model import EXPERTS, FAR_ROWS, READS, TOKENS, TimeModel
 
 # A search that starts far from balance smooths the ranks' loads, by this share of the gap.
 SMOOTHING = 0.3
+_OF_TOKENS = 0.15  # of the time
 
 
 class Term(NamedTuple):
@@ -32,6 +33,8 @@ class Term(NamedTuple):
     hot_load: float = 0.0  # of `Problem.loads`, from which a fixed split uses all replicas
     unit: float = 1.0  # the load of one unit of work
     discount: float = 0.0  # the share of its load that an expert loses by having a choice of ranks
+    # If above 0, the load is on nodes, and starts from this. An expert's counts once on each.
+    node_load: float = 0.0
 
 
 # A Term as the kernels take it. `rows` counts its moments, and `smoothing` is variance that is
@@ -57,6 +60,9 @@ class Problem(NamedTuple):
     far_price: float  # of a copy between nodes, where `prices` forbid it
     speeds: np.ndarray  # [phases, ranks]
     times: np.ndarray  # [ranks], as `relative_times` gives them
+    nodes: int
+    groups: int  # of experts, each of which gains from being on one node; else 1
+    rents: np.ndarray  # [ranks, experts]: of holding, whether that takes a copy or not
 
     @classmethod
     def of(
@@ -71,9 +77,20 @@ class Problem(NamedTuple):
         moments = np.zeros((len(terms), max(FIRST_FACTOR, *records["rows"]), len(least)), Real)
         for rows, term in zip(moments, terms, strict=True):
             rows[: len(term.moments)] = term.moments
-        speeds = model.speeds
+        speeds, groups = model.speeds, model.router.groups if model.cost.exchange == "node" else 1
         times = relative_times(speeds[EXPERTS])
-        return cls(records, moments, loads.astype(np.float64), least, *prices, speeds, times)
+        return cls(
+            records,
+            moments,
+            loads.astype(np.float64),
+            least,
+            *prices,
+            speeds,
+            times,
+            model.nodes,
+            groups,
+            np.zeros_like(prices[0]),
+        )
 
     def smoothed(self, variances: np.ndarray | float) -> Problem:
         terms = self.terms.copy()
@@ -91,7 +108,19 @@ class Problem(NamedTuple):
         loads = replicas[:, slots].sum(2)
         gaps = loads.max(1) - np.maximum(loads.mean(1), replicas.max(1))
         noise = self.moments[:, VARIANCE].sum(1) / len(slots)
-        return np.maximum((SMOOTHING * gaps) ** 2 - noise, 0)
+        return np.maximum((SMOOTHING * np.maximum(gaps, 0)) ** 2 - noise, 0)
+
+    def keeps_to_nodes(self) -> bool:
+        """Whether the traffic between nodes counts, and a replica on a further node lessens it."""
+        terms = self.terms
+        return bool((np.isin(terms["split"], BY_NODE) & (terms["column"] == FAR_ROWS)).any())
+
+    def is_about_tokens(self) -> bool:
+        """Whether a greedy packing, which knows nothing of active slots, is worth a try."""
+        peaks = self.terms[self.terms["joins_peak"] == 0]
+        return bool(
+            peaks["weight"] @ (peaks["column"] != READS) > _OF_TOKENS * peaks["weight"].sum()
+        )
 
     def seconds_by_expert(self) -> np.ndarray:
         """What each adds to its ranks, [experts], in the units of the prices."""

@@ -1,4 +1,7 @@
-"""A term's load on each rank, its excess over the peak's level, and what a move does to that."""
+"""A term's load on each rank, its excess over the peak's level, and what a move does to that.
+
+A load that is on nodes takes each for one wide rank.
+"""
 
 from __future__ import annotations
 
@@ -138,3 +141,7 @@ def change_in_excess(
         for row in range(len(column)):
             column[row] = arriving[row, i]
         add_excess(others, column, level, loads.scratch, change)
+    if kind == SWAP:  # inside one node, it changes no load that is on nodes
+        width = len(change) // loads.totals.shape[1]
+        for j in range(i // width * width, (i // width + 1) * width):
+            change[j] = 0

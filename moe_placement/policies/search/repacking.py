@@ -10,11 +10,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from moe_placement.policies.greedy_packing import pack_greedily
+from moe_placement.policies.greedy_packing import pack_by_nodes, pack_greedily
 from moe_placement.policies.packing import refit_quickly
 from moe_placement.policies.search.local import improve
 from moe_placement.policies.search.problem import SMOOTHING, Problem
 from moe_placement.policies.topology import Topology
+
+_LARGEST_PARTS = 0.6, 0.72, 0.85
 
 
 def repack(
@@ -25,18 +27,14 @@ def repack(
     moves: int,
     topology: Topology,
 ) -> None:
-    """Replace `slots` [ranks, slots], whose value is `value`, if a greedy packing leads to better.
-
-    With groups, each node is packed by itself, with the experts that it may hold.
-    """
-    loads, prices, nodes = problem.loads, problem.prices, topology.nodes if topology.groups else 1
+    """Replace `slots` [ranks, slots], whose value is `value`, if a greedy packing does better."""
+    loads, prices = problem.loads, problem.prices
     each_rank, allowed = np.arange(len(slots))[:, None], np.isfinite(prices)
-    packed = np.empty_like(slots)
-    for node, on_node in zip(np.split(packed, nodes), allowed[:: len(slots) // nodes], strict=True):
-        experts = np.flatnonzero(on_node)
-        node[:] = experts[pack_greedily(loads[experts], problem.least[experts], *node.shape)]
-
-    peak = improve(packed, problem, slots.size, 0) - prices[each_rank, packed].sum()
+    packings = _packings(slots, problem, topology)
+    peaks = [
+        improve(each, problem, slots.size, 0) - prices[each_rank, each].sum() for each in packings
+    ]
+    packed, peak = packings[np.argmin(peaks)], min(peaks)
     gap = value - prices[each_rank, slots].sum() - peak
     counts = np.bincount(packed.ravel())
     new_replicas = max(1, np.maximum(counts - np.bincount(slots.ravel()), 0).sum())
@@ -52,11 +50,29 @@ def repack(
         if (found := improve(recounted, problem, max_copies, moves)) < value:
             slots[:], value = recounted, found
     if value > peak + least_price:
-        packed = in_cheapest_order(packed, prices)
+        packed = in_cheapest_order(packed, prices, problem.nodes if problem.keeps_to_nodes() else 1)
         if improve(packed, problem, max_copies, moves // 3) < value:
             slots[:] = packed
 
 
-def in_cheapest_order(slots: np.ndarray, prices: np.ndarray) -> np.ndarray:
-    """`slots` [ranks, slots], each row on the rank where `prices` [ranks, experts] sum least."""
-    return slots[linear_sum_assignment(prices[:, slots].sum(2))[1]]
+def _packings(like: np.ndarray, problem: Problem, topology: Topology) -> list[np.ndarray]:
+    """With groups, each node is packed by itself, with the experts that it may hold."""
+    loads, least, packed = problem.loads, problem.least, np.empty_like(like)
+    if problem.keeps_to_nodes() and not topology.groups:
+        ranks, width = like.shape
+        return [pack_by_nodes(loads, least, ranks, width, problem.nodes, x) for x in _LARGEST_PARTS]
+    nodes = topology.nodes if topology.groups else 1
+    for node, prices in zip(
+        np.split(packed, nodes), problem.prices[:: len(like) // nodes], strict=True
+    ):
+        experts = np.flatnonzero(np.isfinite(prices))
+        node[:] = experts[pack_greedily(loads[experts], least[experts], *node.shape)]
+    return [packed]
+
+
+def in_cheapest_order(slots: np.ndarray, prices: np.ndarray, nodes: int = 1) -> np.ndarray:
+    """`slots` [ranks, slots], each row on the rank of its node where `prices` sum least."""
+    parts = zip(np.split(slots, nodes), np.split(prices, nodes), strict=True)
+    return np.concatenate(
+        [rows[linear_sum_assignment(each[:, rows].sum(2))[1]] for rows, each in parts]
+    )

@@ -16,8 +16,10 @@ from moe_placement.policies.search.problem import Problem
 from moe_placement.routing.candidates import by_expert
 from moe_placement.routing.levelling import even_counts, level
 from moe_placement.routing.rule import Split
-from moe_placement.timing.model import READS
+from moe_placement.timing.model import FAR_ROWS, READS
 
+_NOW, _WITH_MORE, _ADDED, _WITH_FEWER = range(4)
+_CHANGES = 0, 1, 1, -1  # in the expert's replicas, for each of those
 _STEPS = 1024  # levelling works in whole numbers: this many to a slot's mean load
 
 
@@ -27,6 +29,9 @@ class Layer(NamedTuple):
     slots: np.ndarray
     replicas: np.ndarray  # [slots]: how many the slot's expert has
     is_primary: np.ndarray  # [slots]
+    is_first_on_node: np.ndarray  # [slots]
+    on_node: np.ndarray  # [nodes, experts]: replicas
+    nodes_holding: np.ndarray  # [experts]
 
 
 class SlotLoads(NamedTuple):
@@ -47,7 +52,7 @@ def empty_loads(moments: int, slots: int) -> SlotLoads:
 @inner_kernel
 def measure_now(layer: Layer, problem: Problem, index: int, loads: SlotLoads) -> None:
     """For the term `index`."""
-    _fill(layer, problem, index, 0, layer.is_primary, loads.now)
+    _fill(layer, problem, index, _NOW * index, loads.now)  # a literal would compile anew
     if _follows_the_batch(problem.terms[index]):
         _level(layer, problem, index, loads.now[MEAN])
 
@@ -57,13 +62,9 @@ def measure_changes(
     layer: Layer, problem: Problem, index: int, loads: SlotLoads, rank_loads: np.ndarray
 ) -> None:
     """The other three, after `measure_now`. `rank_loads` [ranks] are the means."""
-    slots, replicas, is_primary = layer
-    takes_over, nowhere = np.zeros(len(slots), np.bool_), np.zeros(len(slots), np.bool_)
-    for j in range(len(slots)):
-        takes_over[j] = is_primary[j] or replicas[j] == 2
-    _fill(layer, problem, index, 1, is_primary, loads.with_more)
-    _fill(layer, problem, index, 1, nowhere, loads.added)
-    _fill(layer, problem, index, -1, takes_over, loads.with_fewer)
+    slots, replicas = layer.slots, layer.replicas
+    for case in range(_WITH_MORE, len(loads)):
+        _fill(layer, problem, index, case, loads[case])
     term, now = problem.terms[index], loads.now[MEAN]
     if not _follows_the_batch(term):
         return
@@ -91,26 +92,28 @@ def _follows_the_batch(term: Any) -> bool:
 
 
 @inner_kernel
-def _fill(
-    layer: Layer,
-    problem: Problem,
-    index: int,
-    change: int,
-    serves_alone: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Under a fixed split, with `change` more replicas. A cold expert uses one: `serves_alone`."""
+def _fill(layer: Layer, problem: Problem, index: int, case: int, out: np.ndarray) -> None:
+    """One of SlotLoads' arrays, under a fixed split."""
     term, moments, slots = problem.terms[index], problem.moments[index], layer.slots
-    parts = np.zeros(len(slots), Real)
+    parts, change = np.zeros(len(slots), Real), _CHANGES[case]
     for j, expert in enumerate(slots):
         replicas = max(1, layer.replicas[j] + change)
-        is_hot = problem.loads[expert] >= term.hot_load
-        parts[j] = _kept(term, replicas) / replicas if is_hot else serves_alone[j]
+        if problem.loads[expert] < term.hot_load:  # one replica serves it all
+            parts[j] = case != _ADDED and (layer.is_primary[j] or replicas == 1)
+        elif term.node_load > 0:
+            is_new = layer.nodes_holding[expert] < problem.nodes
+            parts[j] = is_new if case == _ADDED else layer.is_first_on_node[j]
+        elif keeps_to_nodes(term):
+            parts[j] = _part_by_node(layer, term, j, change)
+        else:
+            parts[j] = _kept(term, replicas) / replicas
     for row in range(len(out)):
         for j in range(len(slots)):
             out[row, j] = moments[row, np.uint64(slots[j])] * parts[j]
     smoothing = Real(term.smoothing * len(problem.times) / len(slots))
+    start = Real(term.node_load * problem.nodes / len(slots))
     for j in range(len(slots)):
+        out[MEAN, j] += start
         out[VARIANCE, j] = out[VARIANCE, j] * parts[j] + smoothing
 
     if term.column == READS and not _follows_the_batch(term):
@@ -119,6 +122,30 @@ def _fill(
                 idle = max(1 - moments[MEAN, expert] / term.unit, 1e-4) ** parts[j]
                 out[MEAN, j] = (1 - idle) * term.unit
                 out[VARIANCE, j] = (1 - idle) * idle * term.unit**2 + smoothing
+
+
+@inner_kernel
+def keeps_to_nodes(term: Any) -> bool:
+    return term.split == Split.HOT_NEARBY.value or term.split == Split.NEAREST.value
+
+
+@inner_kernel
+def _part_by_node(layer: Layer, term: Any, slot: int, change: int) -> float:
+    """Of its expert's load, as nearby.py has it. Replicas go to nodes that have none, first."""
+    nodes, expert, replicas = len(layer.on_node), layer.slots[slot], layer.replicas[slot]
+    holding, here = (
+        layer.nodes_holding[expert],
+        layer.on_node[slot * nodes // len(layer.slots), expert],
+    )
+    neighbours = float(here)
+    if (holding < nodes and change > 0) or (holding == replicas > 1 and change < 0):
+        holding += change
+    else:
+        neighbours = max(1.0, here + change / holding)
+    from_afar = (nodes - holding) / max(1, replicas + change)
+    return (
+        from_afar / (nodes - 1) if term.column == FAR_ROWS else (from_afar + 1 / neighbours) / nodes
+    )
 
 
 @inner_kernel

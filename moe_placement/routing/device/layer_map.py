@@ -21,6 +21,11 @@ import torch
 from torch import Tensor
 
 from moe_placement._support.static import static_tensor
+from moe_placement.routing.nearby import nearby_parts
+
+# A batch is known to all ranks; or to this one; or to this one, which keeps it inside its node.
+SHARED, OWN, NEARBY = range(3)
+_UNUSED = 2**62  # replicas, among which a slot's equal share is never a whole token
 
 
 class LayerMap:
@@ -32,28 +37,29 @@ class LayerMap:
 
     def __init__(self, experts: int, slots: int, device: torch.device) -> None:
         self.has_replicas = slots > experts
-        self._columns = [static_tensor((slots + 1,), device) for _ in range(5)]
-        self.expert, self._replicas, self._in_expert_order, *self._rotations = self._columns
+        self._columns = [static_tensor((slots + 1,), device) for _ in range(8)]
+        self.expert, self._in_expert_order = self._columns[:2]
+        self._replicas, self._rotations = self._columns[2:5], self._columns[5:]
 
     def load(self, columns: Tensor) -> None:
-        """Take `columns` [5, slots + 1] from `describe`."""
+        """Take `columns` [8, slots + 1] from `describe`."""
         for column, values in zip(self._columns, columns, strict=True):
             column.copy_(values)
 
-    def even_counts(self, counts: Tensor, *, is_own: bool = False) -> Tensor:
+    def even_counts(self, counts: Tensor, batch: int = SHARED) -> Tensor:
         """Equal shares [slots + 1] of `counts` [experts + 1].
 
         The n replicas of an expert hold the rotations 0 to n - 1. Adding those before dividing by
-        n gives each odd token to one of them, and the remainders are their next rotations. A batch
-        that `is_own` has rotations apart, since ranks must keep the others alike.
+        n gives each odd token to one of them, and the remainders are their next rotations. Each
+        kind of `batch` has rotations apart, since ranks must keep the shared ones alike.
         """
         tokens = counts.index_select(0, self.expert)
         if not self.has_replicas:
             return tokens
-        rotation = self._rotations[is_own]
+        rotation, replicas = self._rotations[batch], self._replicas[batch]
         tokens += rotation
-        torch.remainder(tokens, self._replicas, out=rotation)
-        return tokens // self._replicas
+        torch.remainder(tokens, replicas, out=rotation)
+        return tokens // replicas
 
     def assign(self, ids: Tensor, slot_counts: Tensor) -> Tensor:
         """The slot for each of `ids` [choices], filling `slot_counts` [slots + 1] exactly."""
@@ -66,17 +72,23 @@ class LayerMap:
         return dealt.scatter(0, ids.argsort(stable=True), dealt)
 
 
-def describe(slots: np.ndarray, rank: int) -> np.ndarray:
-    """A LayerMap's columns, int64 [5, slots + 1], for one layer's `slots` [ranks, slots].
+def describe(slots: np.ndarray, rank: int, nodes: int) -> np.ndarray:
+    """A LayerMap's columns, int64 [8, slots + 1], for one layer's `slots` [ranks, slots].
 
     Each `rank` deals the odd tokens of its own batches to another replica first.
     """
     expert = np.append(slots, slots.max() + 1)
-    in_expert_order = np.argsort(expert, kind="stable")
-    replicas = np.bincount(expert)[expert]
+    in_expert_order, is_used = (
+        np.argsort(expert, kind="stable"),
+        np.ones((3, len(expert)), np.bool_),
+    )
+    if nodes > 1:
+        is_used[NEARBY, :-1] = nearby_parts(slots.ravel(), nodes)[rank * nodes // len(slots)] > 0
+    replicas = np.array([np.bincount(expert, row)[expert] for row in is_used], np.int64)
     # An expert's replicas stand side by side in that order, so these differ within each expert.
-    rotations = (np.array([[0], [rank]]) + in_expert_order.argsort()) % replicas
-    return np.vstack([expert, replicas, in_expert_order, rotations])
+    places = is_used[:, in_expert_order].cumsum(1)[:, in_expert_order.argsort()] - 1
+    rotations = (np.array([[0], [rank], [rank]]) + places) % replicas
+    return np.vstack([expert, in_expert_order, np.where(is_used, replicas, _UNUSED), rotations])
 
 
 def local_slots(ranks: int, slots_per_rank: int) -> np.ndarray:

@@ -22,6 +22,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from moe_placement._support.nodes import count_nodes, node_name
 from moe_placement._support.threads import start_or_run
 from moe_placement.runtime.comm.groups import SETUP_SECONDS, Groups
 from moe_placement.runtime.comm.rows import FEW_RANKS, RowExchange
@@ -82,6 +83,7 @@ class ProcessWorld(World):
 
         self._control = self._contact(groups.on_host, self._patience)
         self._figures = self._contact(groups.for_one_thread, timeout)
+        self.nodes = count_nodes(self.gather(node_name(device, dist.get_rank())))
         if device.type == "cuda":
             gpu = torch.cuda.get_device_properties(device).uuid
             require_a_gpu_each(self.gather(f"{gpu} of {socket.gethostname()}"))

@@ -38,6 +38,7 @@ class World:
         device: the first of those, which keeps the expert map and the counts.
         leads: whether this process plans and writes files.
         lost: why these ranks can no longer serve, or None while they can.
+        nodes: that the ranks form; 0 if those are not equal runs of consecutive ranks.
         simulated_speeds: of simulated devices, [ranks].
     """
 
@@ -45,7 +46,7 @@ class World:
         self.kind, self.size, self.devices = kind, size, devices
         self.device, self.leads = next(iter(devices.values())), 0 in devices
         self.lost: str | None = None
-        self.simulated_speeds = [1.0] * size
+        self.nodes, self.simulated_speeds = 1, [1.0] * size
 
     def require_intact(self) -> None:
         if self.lost:

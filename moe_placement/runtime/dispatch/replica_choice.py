@@ -10,7 +10,8 @@ from torch import Tensor
 from moe_placement.cost import CostModel
 from moe_placement.routing.device.candidate_tables import flat_ids
 from moe_placement.routing.device.fused_choice import Choosers
-from moe_placement.routing.rule import ONE_REPLICA, Split, SplitRule
+from moe_placement.routing.device.layer_map import NEARBY, OWN, SHARED
+from moe_placement.routing.rule import BY_HEAT, ONE_REPLICA, Split, SplitRule
 from moe_placement.runtime.expert_map import ExpertMap
 
 # Levelling that saves less than this many seconds is not worth giving up the even split for.
@@ -51,6 +52,10 @@ class ReplicaChoice:
     def set_cost(self, cost: CostModel) -> None:
         self.rule = self.rule.with_cost(cost)
         self._map.set_cost(cost)
+
+    def set_top_k(self, top_k: int) -> None:
+        if top_k != (router := self.rule.model.router).top_k:
+            self.rule = self.rule.with_router(router._replace(top_k=top_k))
 
     def learn(self, loads: np.ndarray) -> None:
         """Take the latest `loads` [layers, experts], which tell the hot experts."""
@@ -122,8 +127,10 @@ class ReplicaChoice:
             slot_counts = self._map.upload(levelled)
             return Chosen(flat, table.assign(flat, slot_counts), slot_counts)
         counts = shared.count_experts(flat)
-        slot_counts = table.even_counts(counts, is_own=is_own)
-        if split is Split.HOT_EVEN:
+        slot_counts = table.even_counts(
+            counts, NEARBY if split is Split.HOT_NEARBY else OWN if is_own else SHARED
+        )
+        if split in BY_HEAT:
             choices = ids.numel() * (self.rule.ranks if is_own else 1)
             is_hot = self._map.hot_from[layer].index_select(0, table.expert) <= choices
             slot_counts = slot_counts.where(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +16,13 @@ from moe_placement._support.static import static_tensor
 from moe_placement.routing.device.layer_map import local_slots
 from moe_placement.routing.rule import Split
 from moe_placement.runtime.comm.world import World
-from moe_placement.runtime.device.timing import on_device
+from moe_placement.runtime.device.timing import Stopwatch, on_device
 from moe_placement.runtime.dispatch.batch import Batch
 from moe_placement.runtime.dispatch.replica_choice import Chosen, ReplicaChoice
 from moe_placement.runtime.load.expert_load import ExpertLoad
 from moe_placement.runtime.load.padding import Padding
 from moe_placement.runtime.model.layers import MoeLayer
-from moe_placement.runtime.rebalance.pass_times import Call, CountedPass
+from moe_placement.runtime.rebalance.pass_times import Call, CountedPass, Exchange
 from moe_placement.runtime.rebalance.rebalancer import Rebalancer
 from moe_placement.runtime.weights.rank_experts import RankExperts, Terms
 from moe_placement.runtime.weights.takeover import Takeover
@@ -102,6 +103,14 @@ class MoeLayers(ABC):
     def _forget_pass(self) -> None:
         self._load.forget_pass()
         self._choice.restart()
+
+    def _note_exchange(
+        self, rows: Sequence[Sequence[float]], row_bytes: tuple[int, int], span: Stopwatch
+    ) -> None:
+        """For the latest call."""
+        self._calls[-1] = self._calls[-1]._replace(
+            exchange=Exchange(rows, row_bytes), span=span.stop()
+        )
 
     def _for_experts(self, layer: Layer, batch: Batch) -> Batch:
         """With the weights that the experts themselves are to apply."""

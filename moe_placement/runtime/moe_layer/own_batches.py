@@ -14,6 +14,7 @@ from moe_placement.routing.rule import Split
 from moe_placement.runtime.comm.process_world import ProcessWorld
 from moe_placement.runtime.comm.world import RankError
 from moe_placement.runtime.coordinator.own_pass import OwnPass
+from moe_placement.runtime.device.timing import Stopwatch
 from moe_placement.runtime.dispatch.all_to_all import AllToAllDispatcher, Handle, Routed
 from moe_placement.runtime.dispatch.batch import Batch, BatchFormat, autocast_dtype, autocasting
 from moe_placement.runtime.dispatch.metadata import DispatchMetadata, Sizes, State
@@ -165,11 +166,14 @@ class OwnBatchLayers(MoeLayers):
             handle = self._dispatcher.prepare(form, sizes, batch, routed)
             if not handle.is_reserved:
                 agreement.confirm()
+            span = Stopwatch(self._world.device)
             try:
                 terms = self._compute(self.layers[form.layer], handle)
                 outputs = self._dispatcher.to_return(terms, handle)
             finally:
                 output = self._dispatcher.combine(outputs, handle)
+            size = form.row_dtype.itemsize
+            self._note_exchange(handle.rows, (form.packed_width * size, form.width * size), span)
             return output
         except Exception as error:
             traceback.clear_frames(error.__traceback__)  # memory may be what ran out

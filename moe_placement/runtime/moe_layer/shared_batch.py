@@ -23,7 +23,7 @@ from moe_placement.routing.rule import Split
 from moe_placement.runtime.comm.process_world import ProcessWorld
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.coordinator.shared_pass import SharedPass
-from moe_placement.runtime.device.timing import is_capturing, is_in_graph
+from moe_placement.runtime.device.timing import Stopwatch, is_capturing, is_in_graph
 from moe_placement.runtime.dispatch.batch import Batch
 from moe_placement.runtime.dispatch.replica_choice import Chosen
 from moe_placement.runtime.dispatch.terms import laid_out, sum_by_token
@@ -67,10 +67,11 @@ class SharedBatchLayers(MoeLayers):
             return self._serve_in_graph(layer, batch, padded)
         way, agreement, owners, summand = self._way_for(batch), self._agreement, None, None
         agreement.at_layer(way.shape, way.dtype)
-        counts = self._count_and_place(layer, batch, way)
+        counts, span = self._count_and_place(layer, batch, way), None
         with agreement.holding_failures():
             chosen, slot_counts = self._choose(layer, batch, way, counts)
             self._load.note(layer.number, chosen.ids, padded)
+            span = Stopwatch(self._world.device) if agreement.is_distributed else None
             terms = self._compute_terms(layer, self._for_experts(layer, batch), chosen, slot_counts)
             if way.by_owners:
                 served_by = chosen.slots.view(batch.ids.shape) // self._width
@@ -81,6 +82,12 @@ class SharedBatchLayers(MoeLayers):
             output = self._through_owners(layer, owners)
         else:
             output = self._by_all_reduce(layer, batch, summand)
+        if span and output is not None:  # each rank sums an equal part, and hands that round
+            rows = [[len(batch.rows) / self._world.size] * self._world.size] * 4
+            size = batch.rows[:1].nbytes * (
+                way.shape[1] if self._exact and not way.by_owners else 1
+            )
+            self._note_exchange(rows, (size, size), span)
         # After a failure the pass goes on with zeros, and raises at its end.
         return batch.rows.new_zeros(batch.rows.shape) if output is None else output
 

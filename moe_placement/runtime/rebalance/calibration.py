@@ -1,8 +1,9 @@
-"""Timing a few batches, a choice of replicas and a copy at `attach`, for the first prices."""
+"""Timing a few batches, choices, exchanges and copies at `attach`, for the first prices."""
 
 from __future__ import annotations
 
 import contextlib
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,12 +12,15 @@ from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
 from moe_placement.routing.device.candidate_tables import CandidateTables
 from moe_placement.routing.device.fused_choice import Choosers
+from moe_placement.runtime.comm.process_world import ProcessWorld
+from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.device.timing import Stopwatch
 from moe_placement.runtime.model.trial import RowFormat
 from moe_placement.runtime.rebalance.transfers import Transfers
 from moe_placement.runtime.weights.rank_experts import RankExperts
 
 _REPEATS, _COPY_TRIALS = 3, 5
+_EXCHANGED_BYTES = {"cpu": 2**18, "cuda": 2**24}  # enough to show a link's rate
 _GROWTH, _MOST_ROWS = 4, 2**15
 
 
@@ -75,3 +79,32 @@ def price_copies(
     near = swap_seconds(1)
     far = max(near, swap_seconds(node)) if node < placement.num_ranks else None
     return CostModel(1, near, seconds_per_cross_node_copy=far, parallel_copies=are_parallel)
+
+
+def time_exchanges(world: World, nodes: int, row_bytes: int) -> np.ndarray:
+    """Samples for CostFit: of hardly any rows, of many inside each node, and of many between."""
+    rank, node = next(iter(world.devices)), np.arange(world.size) * nodes // world.size
+    many, is_near, samples = (
+        max(_EXCHANGED_BYTES[world.device.type] // row_bytes, world.size),
+        node == node[rank],
+        [],
+    )
+    for sizes in (
+        is_near,
+        is_near * many // is_near.sum(),
+        ~is_near * many // max((~is_near).sum(), 1),
+    ):
+        if not sizes.any():
+            continue
+        leaving, arriving = torch.zeros(
+            (2, sizes.sum(), row_bytes), dtype=torch.uint8, device=world.device
+        )
+        counts, times = sizes.astype(int).tolist(), []
+        for _ in range(_REPEATS):
+            stopwatch = Stopwatch(world.device)
+            cast(ProcessWorld, world).all_to_all(arriving, leaving, counts, counts)
+            times.append(stopwatch.stop().seconds())
+        samples.append(
+            [sizes.sum(), sizes @ ~is_near, 2 * max(min(times[1:]), 1e-9)]
+        )  # there and back
+    return np.max(world.gather(np.array(samples, float).tolist()), 0)

@@ -104,6 +104,7 @@ class Notes:
         """`whole` began with the pass, or else at the end of the last one."""
         timing: Timing = "passes" if served.calls is None else "layers"
         how = self._map.placement, self._map.routes, served.split
+        self._choice.set_top_k(self._load.top_k)
         with self.lock:
             self._load.keep_pass()
             self._passes.append(NotedPass(*how, "replays" if since_last_pass else timing))

@@ -13,11 +13,18 @@ from torch import Tensor
 from moe_placement.routing.rule import Split
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.device.timing import Stopwatch
-from moe_placement.timing.model import EXPERTS, READS, TOKENS, TimeModel
+from moe_placement.timing.model import EXPERTS, READS, TOKENS, TimeModel, expert_work
 from moe_placement.timing.speeds import LEAST_CALLS
 
 # The cost model is fitted to about this many calls of all ranks, each time that they are read.
 _SAMPLES = 1024
+
+
+class Exchange(NamedTuple):
+    """What this process sent and received in a call, to and from each rank."""
+
+    rows: Sequence[Sequence[float]]  # sent, received, sent back and received back
+    row_bytes: tuple[int, int]  # there, and back
 
 
 class Call(NamedTuple):
@@ -26,6 +33,8 @@ class Call(NamedTuple):
     layer: int
     slot_counts: Tensor | np.ndarray | list[int]  # tokens for each slot, rank by rank
     stopwatches: list[Stopwatch]  # one for each rank
+    exchange: Exchange | None = None
+    span: Stopwatch | None = None  # from before its dispatch until after its combine
 
 
 class CountedPass(NamedTuple):
@@ -44,6 +53,7 @@ class TimedPass(NamedTuple):
     seconds: list[list[float]]  # of each rank
     slot_counts: list[np.ndarray | list[int] | None]  # None for the next row of `from_device`
     from_device: Tensor | None
+    exchanges: list[tuple[Exchange, float]]  # with their spans; none within one process
 
 
 class PassTimes:
@@ -81,6 +91,7 @@ class PassTimes:
             [[watch.seconds() for watch in call.stopwatches] for call in calls],
             [None if isinstance(each, Tensor) else each for each in counts],
             torch.stack(on_device) if on_device else None,
+            [(call.exchange, call.span.seconds()) for call in calls if call.exchange and call.span],
         )
         self._running.popleft()
         self.read.append(timed)
@@ -99,7 +110,7 @@ def figures_of_calls(
         return np.zeros((3, 0)), np.zeros((0, 4))
     counts = np.array([row for each in passes for row in _slot_counts(each)])
     counts, ranks = counts.reshape(*seconds.shape, -1), list(world.devices)
-    work = model.work(counts)
+    work = expert_work(counts)
     tokens, replicas = work[..., TOKENS], work[..., READS]  # each [calls, ranks]
     modelled = model.usual_seconds(work)[..., EXPERTS] / model.speeds[EXPERTS, ranks]
 
@@ -108,6 +119,22 @@ def figures_of_calls(
     columns = tokens, replicas, seconds, np.broadcast_to(ranks, tokens.shape)
     samples = np.stack([column[chosen].ravel() for column in columns], axis=1)
     return np.stack([seconds, modelled, tokens]).max(2), samples
+
+
+def figures_of_exchanges(
+    passes: Sequence[TimedPass], world: World, nodes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """This process's span, rows and far rows, [3, calls]; and its far bytes, [ranks]."""
+    exchanges, far_bytes = [x for each in passes for x in each.exchanges], np.zeros(world.size)
+    if not exchanges:
+        return np.zeros((3, 0)), far_bytes
+    rank, node = next(iter(world.devices)), np.arange(world.size) * nodes // world.size
+    rows = np.array([each.rows for each, _ in exchanges])  # [calls, 4, ranks]
+    both = rows.sum(2), rows @ (node != node[rank])
+    far_bytes[rank] = (both[1][:, ::2] * np.array([each.row_bytes for each, _ in exchanges])).sum()
+    # A row is a trip there and back, and a link's busier direction counts.
+    busier = [each.reshape(-1, 2, 2).max(2).mean(1) for each in both]
+    return np.array([[span for _, span in exchanges], *busier]), far_bytes
 
 
 def _slot_counts(timed: TimedPass) -> list[np.ndarray | list[int]]:

@@ -131,7 +131,7 @@ class Rebalancer:
         if self._has_unplanned_window and self._plan is None:
             self._plan, self._has_unplanned_window = Plan(base=self.map.version), False
             if self._planner:
-                self._planner.submit(self._plan, self.map.target, self.choice.cost)
+                self._planner.submit(self._plan, self.map.target, self.choice.rule.model)
         if window_is_full and self._fit and self._world.kind == "simulated":
             # Simulated devices are this host's cores. Work beside them would be taken for theirs.
             self._wait_for_threads(_PLAN_PATIENCE)

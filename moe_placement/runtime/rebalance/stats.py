@@ -24,8 +24,9 @@ from moe_placement.routing.routes import Routes
 from moe_placement.routing.rule import Split
 from moe_placement.runtime.comm.world import RankError, World
 from moe_placement.runtime.rebalance.notes import Notes, Stretch
-from moe_placement.runtime.rebalance.pass_times import figures_of_calls
+from moe_placement.runtime.rebalance.pass_times import figures_of_calls, figures_of_exchanges
 from moe_placement.timing.fit import CostFit
+from moe_placement.timing.model import COLUMNS, EXCHANGE, with_rows
 
 logger = logging.getLogger(__name__)
 
@@ -155,24 +156,38 @@ class Stats:
         seconds = self._price(stretch) if world.leads else np.zeros(shape)
         by_call, samples = figures_of_calls(stretch.times, world, stretch.rule.model)
         whole = np.array([sum(each.whole_seconds for each in stretch.times)])
-        (seconds, by_call, whole), samples = world.compare([seconds, by_call, whole], samples)
+        exchanges, far_bytes = figures_of_exchanges(stretch.times, world, stretch.rule.model.nodes)
+        figures, samples = world.compare([seconds, by_call, whole, exchanges, far_bytes], samples)
+        seconds, by_call, whole, (spans, *rows), far_bytes = figures
+        # Phases add, so the exchange took what the slowest rank's experts did not.
+        measured = np.maximum(spans - by_call[0, : len(spans)], 1e-9)
+        work = with_rows(np.zeros((len(spans), COLUMNS)), *rows)
         if world.leads:
             _ = stretch.traffic  # so that the serving thread never has to work it out
         if self._fit:
             self._fit.add_times(samples[samples[:, 0] > 0])
-        return _Figures(seconds, self._times(stretch, by_call, whole[0]))
+            self._fit.add_exchanges(work, measured)
+        modelled = stretch.rule.model.usual_seconds(work)[:, EXCHANGE]
+        return _Figures(
+            seconds, self._times(stretch, [*by_call, measured, modelled], whole[0], far_bytes.sum())
+        )
 
     def _figures_alone(self, stretch: Stretch) -> _Figures:
         if self._world.kind == "distributed":
             return _Figures(self._price(stretch), None)
         by_call, _ = figures_of_calls(stretch.times, self._world, stretch.rule.model)
-        whole = sum(each.whole_seconds for each in stretch.times)
-        return _Figures(self._price(stretch), self._times(stretch, by_call, whole))
+        whole, none = sum(each.whole_seconds for each in stretch.times), np.zeros(0)
+        return _Figures(
+            self._price(stretch), self._times(stretch, [*by_call, none, none], whole, 0)
+        )
 
-    def _times(self, stretch: Stretch, by_call: np.ndarray, whole: float) -> Times:
+    def _times(
+        self, stretch: Stretch, by_call: list[np.ndarray], whole: float, far_bytes: float
+    ) -> Times:
+        """A figure that is empty was not measured."""
         layers = np.array([layer for each in stretch.times for layer in each.layers], np.int64)
-        sums = (np.bincount(layers, figure, len(self._window.loads)) for figure in by_call)
-        return Times(len(stretch.times), whole, *sums)
+        sums = (np.bincount(layers[: len(x)], x, len(self._window.loads)) for x in by_call)
+        return Times(len(stretch.times), whole, far_bytes, *sums)
 
     def _price(self, stretch: Stretch) -> np.ndarray:
         """The busiest rank's modelled seconds, as placed and unmoved: [2, passes, layers]."""
