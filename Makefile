@@ -30,6 +30,7 @@ test-gpu: $(INSTALLED)
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('PyTorch sees no GPU')"
 	$(BIN)/python -m pytest -v -rs tests/runtime/test_cuda.py
 	$(BIN)/python -m benchmarks.decode_time
+	$(BIN)/torchrun --nproc-per-node gpu $(TORCHRUN) -m benchmarks.links
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -30,8 +30,8 @@ PEERS = ("in order", "EPLB", "METRO")
 LAYERS, TOP_K = 3, 8
 
 
-def prices(gpu: str, width: int) -> mp.CostModel:
-    return hardware.GPUS[gpu].cost(hardware.DEEPSEEK_V3, width)
+def prices(gpu: str, width: int, experts: int) -> mp.CostModel:
+    return hardware.GPUS[gpu].cost(hardware.DEEPSEEK_V3, width, experts=experts)
 
 
 def split_evenly(slots: np.ndarray, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -55,7 +55,7 @@ def split_greedily(slots: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def over_peers(batches: Batches, ranks: int, width: int, gpu: str) -> list[float]:
     layers, experts = batches.loads.shape[1:]
-    cost, half, rng = prices(gpu, width), len(batches) // 2, np.random.default_rng(0)
+    cost, half, rng = prices(gpu, width, experts), len(batches) // 2, np.random.default_rng(0)
     start = mp.Placement.contiguous(layers, experts, ranks, ranks * width - experts)
     run = replay(batches, mp.Controller(start, cost))
     ours = (run.latency_seconds + run.copy_seconds)[half:].sum()
@@ -68,7 +68,7 @@ def over_peers(batches: Batches, ranks: int, width: int, gpu: str) -> list[float
     )
     calls = [each for batch in scored for each in zip(packed, batch, strict=True)]
     theirs = (
-        (prices(gpu, in_order.shape[2]), in_order),
+        (prices(gpu, in_order.shape[2], experts), in_order),
         (cost, np.array([split_evenly(*each, rng) for each in calls])),
         (cost, np.array([split_greedily(*each) for each in calls])),
     )

@@ -103,7 +103,10 @@ class ModelFacts(NamedTuple):
         ranks = slots.shape[1]
         nodes = self.nodes if self.nodes and ranks % self.nodes == 0 else 1
         rule = SplitRule.of(
-            "auto", self.cost(settings, np.ones((1, 1)), ranks), slots, ranks // nodes
+            "auto",
+            self.cost(settings, np.ones((1, slots.max() + 1)), ranks, slots.shape[2]),
+            slots,
+            ranks // nodes,
         )
         return rule.with_router(self.router(rule.experts))
 
@@ -120,7 +123,7 @@ class ModelFacts(NamedTuple):
         self, settings: EngineSettings, loads: np.ndarray, ranks: int, slots_per_rank: int = 0
     ) -> CostModel:
         """Prices from the settings, else from the experts' size, else from the interval."""
-        cost = self._serving_cost(settings, ranks, slots_per_rank)
+        cost = self._serving_cost(settings, loads.shape[1], ranks, slots_per_rank)
         # Each counted token and pass stands for this many.
         scaled: dict[str, Any] = {
             name: getattr(cost, name) * self.interval_per_window for name in _PER_PASS
@@ -145,11 +148,13 @@ class ModelFacts(NamedTuple):
     def _gpu(self) -> hardware.Gpu:
         return self.gpu or hardware.GPUS[hardware.DEFAULT_GPU]
 
-    def _serving_cost(self, settings: EngineSettings, ranks: int, slots_per_rank: int) -> CostModel:
+    def _serving_cost(
+        self, settings: EngineSettings, experts: int, ranks: int, slots_per_rank: int
+    ) -> CostModel:
         cost, given = CostModel(1e-6, 1, overlap=1, parallel_copies=True), settings.serving_prices()
         if parameters := self.expert_parameters:
             size = hardware.ExpertSize(parameters, self.expert_bytes or 2 * parameters, self.width)
-            cost = self._gpu.cost(size, slots_per_rank)
+            cost = self._gpu.cost(size, slots_per_rank, experts=experts)
             if self.exchange and ranks > 1:
                 exchange = "choice" if self.exchange == "auto" else self.exchange
                 cost = self._gpu.with_exchange(cost, size, exchange, ranks, self.nodes or 1)

@@ -58,7 +58,9 @@ def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
         not gpu.is_fitted
     )
     size, of_expert, of_bytes = _expert_size(args, inputs)
-    usual = gpu.cost(size or _sixteen_bit(), inputs.start.slots_per_rank, link)
+    usual = gpu.cost(
+        size or _sixteen_bit(), inputs.start.slots_per_rank, link, inputs.start.num_experts
+    )
 
     if args.seconds_per_token is not None:
         per_token, token_source = seconds("--seconds-per-token", args.seconds_per_token), "given"

@@ -16,13 +16,14 @@ from moe_placement.policies.terms import Workload
 from moe_placement.policies.topology import Topology
 from moe_placement.routing.passes import Passes
 from moe_placement.routing.rule import SplitRule
+from moe_placement.timing.exchange import depends_on_placement
 from moe_placement.timing.model import READS
 
 # Which experts are active together is learned from this many batches, as this many factors.
 _BATCHES, _FACTORS = 4096, 24
 _MOST_TOKENS = 16_384  # that show which are sent together
 # Rents hold only near the placement that they are for, so a search takes this many short rounds.
-_ROUNDS, _MOVES = 24, 8
+_ROUNDS, _MOVES = 32, 8
 
 
 class BestByTime:
@@ -59,13 +60,18 @@ class BestByTime:
         prices = topology.search_prices(start, slots, price, price), price
         problem = Problem.of(terms, means, np.ones(len(means), np.int64), prices, self._model)
 
-        rents = self._workload.rents(layer, slots, means, ids)
+        rents = self._workload.rents(layer, slots, means)
         slots = searched_from(slots, problem._replace(rents=rents), topology)
-        for _ in range(_ROUNDS if rents.any() else 0):
-            before, rents = slots.copy(), self._workload.rents(layer, slots, means, ids)
-            improve(slots, problem._replace(rents=rents), slots.size, _MOVES)
-            if np.array_equal(slots, before):
-                break
+        if ids is None or not depends_on_placement(self._model.cost.exchange):
+            return slots
+        rng = np.random.default_rng(0)
+        for _ in range(_ROUNDS):
+            # Two experts that want to meet would pass each other. So half of them stay each time.
+            may_come = (rng.random(len(means)) < 0.5) | (
+                slots[..., None] == np.arange(len(means))
+            ).any(1)
+            rents = np.where(may_come, self._workload.rents(layer, slots, means, ids), np.inf)
+            improve(slots, problem._replace(rents=rents.astype(Real)), slots.size, _MOVES)
         return slots
 
     def _ids(self, layer: int) -> np.ndarray | None:

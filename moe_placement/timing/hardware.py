@@ -13,8 +13,6 @@ from moe_placement.cost import CostModel
 # No table has copies, so these are round assumptions: a copy's latency in seconds, and the share
 # that it reaches of a node's links and of the network.
 COPY_LATENCY, _COPY_IN_NODE, _COPY_ACROSS = 50e-6, 1 / 3, 1 / 2
-# The Triton kernel's, estimated from the instructions that it runs for 256 experts on 32 ranks.
-CHOOSING_SECONDS = 20e-6
 MOST_LOW_LATENCY = 256  # tokens on a rank, above which a step is taken to use DeepEP's normal mode
 
 
@@ -45,10 +43,10 @@ class Wire(NamedTuple):
     far_row: tuple[float, ...]  # for 2, 4 and 8 or more
 
 
-# benchmarks/fit_gpus.py fits these, and the GPUs that are marked so, to NVIDIA's measurements in
-# ai-dynamo/aiconfigurator.
-LOW_LATENCY = Wire((26.0, 50.0, 50.0, 50.0), 0.083, (0.45, 0.45, 0.45))
-NORMAL = Wire((86.0, 160.0, 225.0, 270.0), 0.063, (0.66, 0.47, 1.45))
+# benchmarks/fit_exchange.py fits these to NVIDIA's measurements in ai-dynamo/aiconfigurator, as
+# fit_gpus.py does the first three GPUs.
+LOW_LATENCY = Wire((25.6, 49.6, 49.6, 49.6), 0.087, (0.467, 0.467, 0.467))
+NORMAL = Wire((86.7, 152.2, 213.9, 253.0), 0.064, (0.696, 0.481, 0.998))
 
 
 class Gpu(NamedTuple):
@@ -72,9 +70,13 @@ class Gpu(NamedTuple):
         )
 
     def cost(
-        self, expert: ExpertSize, slots_per_rank: int, link_bytes: float | None = None
+        self,
+        expert: ExpertSize,
+        slots_per_rank: int,
+        link_bytes: float | None = None,
+        experts: int = 256,
     ) -> CostModel:
-        """`link_bytes` is the rate of copies, by default that inside a node."""
+        """In a layer of `experts`. Copies go at `link_bytes`, by default as inside a node."""
         # Integers of 4 bits are computed in 16, as is any format that the GPU lacks.
         bits = 8 if round(expert.bits) == 8 else 4 if expert.bits < 5 else 16
         read, speed = expert.bytes / self.read_bytes, 8 / (bits if bits >= self.fewest_bits else 16)
@@ -85,7 +87,7 @@ class Gpu(NamedTuple):
             seconds_per_call=self.call_seconds + self.held_share * read * slots_per_rank,
             overlap=1,
             parallel_copies=True,
-            seconds_to_choose=CHOOSING_SECONDS,
+            seconds_to_choose=seconds_to_choose(experts, experts / max(slots_per_rank, 1)),
         )
 
     def with_exchange(
@@ -144,6 +146,11 @@ def gpu_called(device_name: str) -> Gpu | None:
     words = re.split(r"\W+", device_name.lower().replace("gh200", "h200"))
     kinds = (kind for kind in GPUS if set(kind.split("-")) <= set(words))
     return GPUS.get(max(kinds, key=len, default=""))
+
+
+def seconds_to_choose(experts: int, ranks: float) -> float:
+    """The Triton kernel's, estimated from the instructions that it runs."""
+    return 1e-6 * (3 + (12 + 0.25 * ranks) * experts / 256)
 
 
 def seconds_per_copy(expert_bytes: float, link_bytes: float) -> float:

@@ -41,7 +41,7 @@ def test_a_decode_pass_takes_as_long_as_its_busiest_rank_reads(command):
 
 @pytest.mark.parametrize("start", ["replay --policy guarded --report p.html", "plan -o p.json"])
 def test_spare_slots_are_compared_beside_their_memory(command, start, tmp_path):
-    line = f"{start} --ranks 8 --batch-size 8x15,2048 totals.npy --spare-slots"
+    line = f"{start} --ranks 8 --batch-size 8x3,2048 totals.npy --spare-slots"
     rows = command(f"{line} 0,8,16 --json")["spare_slots"]
     assert [row["spare_slots"] for row in rows] == [0, 8, 16]
     assert [row["bytes_per_rank"] for row in rows] == [n * 2 * 3 * 7168 * 2048 for n in range(3)]
@@ -79,3 +79,38 @@ def test_batches_are_made_of_the_traces_own_tokens():
 )
 def test_bad_options_are_named(command, options, cause):
     assert cause in command(f"replay totals.npy --ranks 2 {options}", status=1)
+
+
+def test_plan_parts_experts_that_are_chosen_together_in_small_batches(command):
+    """All are equally popular, and a token's two are always neighbours."""
+    np.savez(
+        "pairs.npz", topk_ids=(2 * np.random.default_rng(0).integers(8, size=(4096, 1, 1)) + [0, 1])
+    )
+    command("plan pairs.npz --ranks 4 --batch-size 1 -o p.json")
+    assert all(len(set(row // 2)) == 4 for row in read_placement("p.json").placement.slots[0])
+
+
+def test_plan_joins_them_where_a_token_is_sent_once_to_a_rank(command):
+    np.savez(
+        "pairs.npz",
+        topk_ids=np.random.default_rng(0).integers(8, size=(4096, 1, 1)) + np.array([0, 8]),
+    )
+    text = command("plan pairs.npz --ranks 4 --ranks-per-node 1 --exchange rank -o p.json")
+    assert "A token is sent once to each rank (given)" in text
+    assert all(len(set(row % 8)) == 2 for row in read_placement("p.json").placement.slots[0])
+
+
+def test_plan_says_what_it_does_to_the_nodes_that_a_token_reaches(command, tmp_path):
+    config = {
+        "num_hidden_layers": 2,
+        "n_routed_experts": 32,
+        "num_experts_per_tok": 4,
+        "n_group": 4,
+        "topk_group": 2,
+    }
+    (tmp_path / "c.json").write_text(
+        json.dumps(config | {"hidden_size": 64, "moe_intermediate_size": 64})
+    )
+    text = command("plan totals.npy --ranks 8 --ranks-per-node 2 --model-config c.json -o p.json")
+    assert "A token is sent once to each node (assumed" in text
+    assert "--expert-groups 4 keeps each group in one" in text

@@ -80,7 +80,7 @@ def test_prediction_layers(read, fields, layers):
 def test_parameters_are_the_same_for_commands_and_engines(read, fields, parameters):
     in_engine = types.SimpleNamespace(hf_text_config=types.SimpleNamespace(**PLAIN | fields))
     assert read(fields).expert_parameters == parameters
-    assert facts.expert_parameters(in_engine) == (parameters or 0)
+    assert facts.ModelFacts.of_config(in_engine).expert_parameters == (parameters or 0)
 
 
 def quantized(**scheme):

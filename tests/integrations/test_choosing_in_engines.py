@@ -239,7 +239,9 @@ def test_vllms_async_commit_gives_the_chooser_the_layers_new_map():
 
 @pytest.mark.parametrize("senders", [1, 3])
 def test_an_expert_is_hot_from_as_many_tokens_as_take_the_time_of_a_read(senders):
-    chooser = chooser_for(np.tile(np.arange(EXPERTS), (2, 2)))
+    chooser = chooser_for(
+        np.tile(np.arange(EXPERTS), (2, 2)), RANKS, dataclasses.replace(PRICES, overlap=0)
+    )
     chooser.learn(np.tile([2900, 3100, *[2400] * 10], (2, 1)))  # 29 and 31 of a batch of 300
     choice = chooser.choose(0, torch.zeros(300 // senders, 1).int(), None, senders)
     assert choice.replicas[:3].tolist() == [1, 2, 1]
@@ -268,3 +270,16 @@ def test_ranks_that_route_their_own_tokens_take_as_long_as_their_price(ranks, wi
         priced.append(servings.serve(passes, slots, chooser.rule).seconds)
         chooser.learn(counts)
     assert served == pytest.approx(priced, rel=0.03)
+
+
+@pytest.mark.parametrize("rank", [0, 3])
+def test_a_sender_is_handed_only_its_own_nodes_replicas_of_a_hot_expert(rank):
+    held = np.array([[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 1, 10, 11, 0, 8, 0]])
+    cost = dataclasses.replace(PRICES, exchange="choice", seconds_per_cross_node_token=1e-6)
+    rule = SplitRule.of("auto", cost, held.reshape(1, RANKS, WIDTH), 2)
+    chooser = ReplicaChooser(held, RANKS, rank, lambda: rule, torch.device("cpu"))
+    slots, replicas = chooser.choose(0, drawn_ids(500, 0), None, RANKS)
+    used = {e: slots[e, : replicas[e]].tolist() for e in (0, 1, 8)}
+    assert used == (
+        {0: [0], 1: [1], 8: [8, 14]} if rank == 0 else {0: [13, 15], 1: [10], 8: [8, 14]}
+    )

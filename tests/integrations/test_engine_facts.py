@@ -19,11 +19,13 @@ from moe_placement._engines import (
     ModelFacts,
     Release,
     Steps,
-    gpu_of,
 )
 from moe_placement._engines.settings import EngineSettings
 from moe_placement.cli import main
 from moe_placement.formats.run_log import read_run_log
+from moe_placement.planning.loop import Servings
+from moe_placement.routing.passes import Passes
+from moe_placement.routing.rule import Split
 from moe_placement.timing import hardware
 from moe_placement_sglang import _hooks as sglang_hooks
 from moe_placement_vllm import _hooks as vllm_hooks
@@ -49,11 +51,12 @@ def prices(facts, monkeypatch, **given):
     [
         (FP8, {}, [0.07942, 10.73, 26.77, 343.3, 1810]),
         (FP8._replace(gpu=hardware.GPUS["h100"]), {}, [0.08636, 15.49, 26.04, 343.3, 1810]),
-        (FP8._replace(gpu=hardware.GPUS["gb200"]), {}, [0.04541, 6.940, 26.03, 343.3, 1810]),
+        (FP8._replace(gpu=hardware.GPUS["gb200"]), {}, [0.04541, 6.940, 26.03, 196.7, 1810]),
         (FP8._replace(expert_bytes=88_000_000), {}, [0.1588, 21.46, 33.34, 636.7, 3570]),
         (FP8._replace(expert_bytes=22_000_000), {}, [0.1588, 5.366, 23.48, 196.7, 930]),
         (FP8._replace(interval_per_window=3), {}, [0.2383, 32.20, 80.30, 343.3, 1810]),
         (FP8._replace(passes=0), {}, [0.07942, 0, 26.77, 343.3, 1810]),
+        (FP8._replace(copies_beside_serving=True), {}, [0.07942, 10.73, 26.77, 85.83, 452.5]),
         (ModelFacts(), {}, [1, 0, 0, 20, 20]),  # 1% of a rank's 2,000 tokens
         (FP8, {"token": 2e-6}, [2, 10.73, 0, 343.3, 1810]),
         (FP8, {"token": 2e-6, "replica": 0, "copy": 5e-3}, [2, 0, 0, 5000, 5000]),
@@ -72,12 +75,11 @@ def test_prices(facts, given, expected, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "kind"), [("NVIDIA H100 80GB HBM3", "h100"), ("NVIDIA A10", None)]
 )
-def test_the_gpu_that_is_found_sets_the_prices(name, kind, monkeypatch):
+def test_the_gpu_that_is_found_sets_the_prices(name, kind, monkeypatch, caplog):
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda device: name)
-    facts, settings = (
-        FP8._replace(gpu=gpu_of(torch.device("cuda"))),
-        EngineSettings.from_environment(),
-    )
+    facts = EngineBalancer("test").with_hardware(FP8, torch.device("cuda"), 1)
+    settings = EngineSettings.from_environment()
+    assert ("does not know the NVIDIA A10" in caplog.text) == (kind is None)
     assert facts.gpu == hardware.GPUS.get(kind)
     assert ("the H100" if kind else "an assumed H200") in facts.describe_prices(settings)
 
@@ -93,36 +95,42 @@ def test_the_gpu_that_is_found_sets_the_prices(name, kind, monkeypatch):
 def test_vllms_window_and_parallelism(window, interval, is_sequence_parallel, expected):
     model = SimpleNamespace(expert_weights=[[torch.zeros(4, 8)]], moe_layers=[], num_moe_layers=1)
     parallel = SimpleNamespace(
-        eplb_config=SimpleNamespace(window_size=window, step_interval=interval),
+        eplb_config=SimpleNamespace(window_size=window, step_interval=interval, use_async=False),
         tensor_parallel_size=4,
         use_sequence_parallel_moe=is_sequence_parallel,
+        data_parallel_size=1,
+        all2all_backend="deepep_high_throughput",
     )
-    assert vllm_hooks._facts(model, SimpleNamespace(model="m"), parallel)[2:5] == expected
+    facts = vllm_hooks._facts(model, SimpleNamespace(model="m"), parallel)
+    assert facts[2:5] == expected
+    assert facts.exchange == ("node" if is_sequence_parallel else "all")
 
 
 @pytest.mark.parametrize(
-    ("buffer", "backend", "expected", "senders"),
+    ("buffer", "backend", "expected", "senders", "exchange"),
     [
-        (250, "none", (4, 250, 8), 1),
-        (-1, "deepep", (1, 1000, 1), 4),
-        (1000, "none", (1, 1000, 8), 1),
+        (250, "none", (4, 250, 8), 1, "all"),
+        (-1, "deepep", (1, 1000, 1), 4, "auto"),
+        (1000, "none", (1, 1000, 1), 4, "all"),  # FP4's all-gather, which comes after routing
     ],
 )
-def test_sglangs_buffer_and_parallelism(buffer, backend, expected, senders, monkeypatch):
+def test_sglangs_buffer_and_parallelism(buffer, backend, expected, senders, exchange, monkeypatch):
     monkeypatch.setattr(sglang_hooks.dist, "get_world_size", lambda: 16)
     moe = SimpleNamespace(
         eplb_rebalance_num_iterations=1000,
         expert_distribution_recorder_buffer_size=buffer,
         moe_a2a_backend=backend,
+        ep_dispatch_algorithm="static",
     )
     sizes = SimpleNamespace(hidden_size=64, moe_intermediate_size=128, num_experts_per_tok=6)
     config = SimpleNamespace(hf_text_config=sizes, model_path="m")
     facts, found = sglang_hooks._facts(
-        moe, SimpleNamespace(tp_size=8, ep_size=4, moe_dp_size=1), config
+        moe, SimpleNamespace(tp_size=8, ep_size=4, moe_dp_size=1, nnodes=2), config, senders > 1
     )
     assert (facts[2:5], found, facts.top_k) == (expected, senders, 6)
     assert facts.expert_parameters == 3 * 64 * 128 // 2  # two ranks share each expert
-    assert facts.within_stage(Layout(64, 4, 2, None)).nodes == 1
+    assert facts.corrected(Layout(64, 4, 2, 8)) == Layout(64, 4, 1, None)
+    assert (facts.exchange, facts.is_nearest) == (exchange, senders > 1)
 
 
 @pytest.mark.parametrize(
@@ -150,14 +158,47 @@ def test_sglangs_settings_that_are_warned_of(setting, value, chooses):
 def test_sglangs_chooser_goes_by_the_weights_that_were_loaded_after_it(monkeypatch):
     monkeypatch.setenv("MOE_PLACEMENT_CHOOSE_REPLICAS", "1")
     hooks, layers = sglang_hooks.Hooks(), {}
-    hooks._facts = ModelFacts(expert_parameters=1600, passes=100)
+    hooks._facts = ModelFacts(expert_parameters=1600, passes=100, gpu=hardware.GPUS["h100"])
     hooks._get_model = lambda: SimpleNamespace(routed_experts_weights_of_layer=layers)
     balancer, held = hooks._balancer, np.arange(20)[None] % 16
-    balancer.ranks = mock.Mock(as_the_first=lambda name, value: "NVIDIA H100")
+    balancer.ranks = mock.Mock(index=0)
     chooser = balancer.new_chooser(held, 4, torch.device("cpu"), hooks._with_weights)
     layers[0] = [torch.zeros(5, 900, dtype=torch.uint8)]  # 4 bits and a scale
     usual = hardware.GPUS["h100"].cost(hardware.ExpertSize(1600, 900), 5)
     assert chooser.rule.tokens_per_read == usual.seconds_per_replica / usual.seconds_per_token
+
+
+def test_ranks_that_choose_take_the_first_ones_gpu_and_count_nvlink_domains(monkeypatch):
+    monkeypatch.setenv("MOE_PLACEMENT_CHOOSE_REPLICAS", "1")
+    balancer, theirs = (
+        EngineBalancer("test"),
+        [["NVIDIA GB200", "a"], *[["NVIDIA H20", x] for x in "abb"]],
+    )
+    balancer.ranks = mock.Mock(compare=lambda value, patience: theirs)
+    facts = balancer.with_hardware(FP8, torch.device("cpu"), 4)
+    assert (facts.gpu.name, facts.nodes) == ("GB200", 2)
+
+
+@pytest.mark.parametrize(("tokens", "exchange"), [(128, "choice"), (4096, "node")])
+def test_deepeps_mode_goes_by_the_size_of_the_steps(tokens, exchange):
+    facts = FP8._replace(exchange="auto", top_k=2).during(Steps(np.full((3, 1, 8), tokens), 1, 4))
+    assert facts.cost(EngineSettings.from_environment(), LOADS, 4).exchange == exchange
+
+
+def test_maps_are_planned_for_sglangs_nearest_replica():
+    rng, layout = np.random.default_rng(0), Layout(80, 16, 4, None)
+    counts = rng.poisson(60 * rng.lognormal(0, 1, 64), (16, 1, 64))
+    facts, seconds = FP8._replace(passes=1024, top_k=4, exchange="choice", nodes=4), []
+    for is_known in (True, False):
+        balancer, held = EngineBalancer("test"), np.arange(80)[None] % 64
+        balancer.describe(1, 64, facts._replace(is_nearest=is_known))
+        for _ in range(4):
+            held = balancer.rebalance(64 * counts.sum(0), held, layout, Steps(counts, 64, 16))
+        slots, passes = held.reshape(1, 16, 5), Passes.each(counts, np.full(16, Split.NEAREST))
+        seconds.append(
+            Servings().serve(passes, slots, facts.rule(balancer.settings, slots)).seconds
+        )
+    assert seconds[0] < 0.97 * seconds[1]
 
 
 @pytest.fixture
@@ -203,8 +244,13 @@ def test_vllms_window_is_read_by_step_from_the_latest_back_and_then_emptied():
     vllm_hooks._rearrange(rearrange, state)
     total, steps = seen
     assert (total, steps.counts.tolist()) == (46, [[[14, 0, 0]], [[0, 2, 4]]])
-    assert steps[1:] == (1, 2, False)
+    assert steps[1:] == (1, 2, False, 0)
     assert not window.any()
+
+    for _ in range(7):  # an async cycle, which outlasts the interval and the window
+        vllm_hooks._step(lambda state: None, state)
+    vllm_hooks._rearrange(rearrange, state)
+    assert FP8.during(seen[-1])[2:4] == (7 / 3, 3)
 
 
 @pytest.fixture
@@ -228,7 +274,7 @@ def test_a_step_is_priced_by_its_active_slots_under_the_rule_in_force(log, monke
 @pytest.fixture
 def free_choosing(monkeypatch):
     """Layers as small as those of `decode` would not repay it."""
-    monkeypatch.setattr(hardware, "CHOOSING_SECONDS", 0)
+    monkeypatch.setattr(hardware, "seconds_to_choose", lambda *sizes: 0)
 
 
 def decode_steps(rng, popularity, tokens, **options):

@@ -16,7 +16,6 @@ import moe_placement as mp
 from moe_placement._engines import EngineBalancer, Layout, ModelFacts
 from moe_placement._engines.settings import EngineSettings
 from moe_placement.cli import main
-from moe_placement_sglang import _hooks as sglang_hooks
 from moe_placement_vllm import _hooks as vllm_hooks
 from support.processes import everyone, on_ranks
 
@@ -141,19 +140,24 @@ def test_vllms_facts_allow_for_packing_tensor_parallelism_and_a_long_window():
     model = SimpleNamespace(expert_weights=[packed], moe_layers=layers, num_moe_layers=2)
     sizes = SimpleNamespace(hidden_size=64, moe_intermediate_size=128)
     parallel = SimpleNamespace(
-        eplb_config=SimpleNamespace(window_size=1000, step_interval=100),
+        eplb_config=SimpleNamespace(window_size=1000, step_interval=100, use_async=True),
         tensor_parallel_size=4,
+        data_parallel_size=1,
         use_sequence_parallel_moe=False,
     )
     facts = vllm_hooks._facts(model, SimpleNamespace(hf_text_config=sizes, model="m"), parallel)
-    assert facts == ModelFacts(3 * 64 * 128, 3 * 64 * 128 // 2, 1, 100, 4, "m", (3, 4))
+    assert facts[:7] == (3 * 64 * 128, 3 * 64 * 128 // 2, 1, 100, 4, "m", (3, 4))
+    assert (facts.width, facts.exchange, facts.copies_beside_serving) == (64, "all", True)
     assert facts.cost(EngineSettings.from_environment(), loads(0), 4).seconds_per_replica > 0
 
 
 @pytest.mark.parametrize(("ranks", "nodes"), [(range(8), 1), ([0, 1, 2, 3, 8, 9, 10, 11], 2)])
-def test_nodes_are_those_of_one_pipeline_stage(ranks, nodes):
-    facts = ModelFacts(stage_ranks=tuple(ranks), world_size=16)
-    assert facts.within_stage(Layout(64, 8, 2, None)).nodes == nodes
+def test_nodes_are_those_of_one_pipeline_stage(ranks, nodes, monkeypatch):
+    two_hosts = SimpleNamespace(parallel_state=SimpleNamespace(get_node_count=lambda: 2))
+    monkeypatch.setitem(sys.modules, "vllm.distributed", two_hosts)
+    monkeypatch.setattr(vllm_hooks.dist, "get_world_size", lambda: 16)
+    facts = ModelFacts(nodes=vllm_hooks._hosts(None, SimpleNamespace(ranks=ranks)))
+    assert facts.corrected(Layout(64, 8, 2, None)).nodes == nodes
 
 
 def test_counts_in_vllms_window_follow_their_expert_to_its_new_slot():
@@ -162,19 +166,6 @@ def test_counts_in_vllms_window_follow_their_expert_to_its_new_slot():
     state = SimpleNamespace(expert_load_window=window, physical_to_logical_map=old)
     vllm_hooks._commit_layer(lambda *args: None, state, new, 0)
     assert np.bincount(new, window.sum(0)[0]).tolist() == [10, 40, 600]
-
-
-def test_sglangs_static_dispatch_is_warned_of_by_name():
-    moe = SimpleNamespace(
-        ep_dispatch_algorithm="dynamic",
-        ep_num_redundant_experts=4,
-        eplb_min_rebalancing_utilization_threshold=1,
-        eplb_rebalance_layers_per_chunk=None,
-        elastic_ep_backend=None,
-    )
-    assert sglang_hooks._settings_that_defeat_us(moe) == []
-    moe.ep_dispatch_algorithm = "static"
-    assert "--ep-dispatch-algorithm static" in sglang_hooks._settings_that_defeat_us(moe)[0]
 
 
 def test_a_start_from_counts_is_as_level_as_a_greedy_packing():

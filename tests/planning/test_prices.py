@@ -35,7 +35,7 @@ def test_an_h200_takes_what_nvidia_measured_for_eight_of_deepseeks_experts(token
 
 
 def test_a_gpu_is_known_by_its_drivers_name():
-    names = "NVIDIA H100 80GB HBM3", "NVIDIA GH200 480GB", "NVIDIA GB200", "NVIDIA H20"
+    names = "NVIDIA H100 80GB HBM3", "NVIDIA GH200 480GB", "NVIDIA GB200", "NVIDIA A10"
     found = [hardware.gpu_called(name) for name in names]
     assert [gpu and gpu.name for gpu in found] == ["H100", "H200", "GB200", None]
 

@@ -6,7 +6,9 @@ from moe_placement.routing.rule import Split
 from support import routing
 
 
-@pytest.mark.parametrize("split", Split)
+@pytest.mark.parametrize(
+    "split", [split for split in Split if split is not Split.NEAREST]
+)  # SGLang's own
 @pytest.mark.parametrize(("experts", "ranks", "spare"), routing.LAYOUTS)
 @pytest.mark.parametrize("is_shared", [True, False])
 def test_the_device_splits_as_the_host_does(split, experts, ranks, spare, is_shared):

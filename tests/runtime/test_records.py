@@ -123,7 +123,7 @@ def test_the_fit_follows_changed_prices_through_outliers():
         work = np.column_stack([rng.integers(8, 500, count), rng.integers(1, 9, count)])
         return np.column_stack([work, (work @ prices[:2] + prices[2]) * rng.normal(1, 0.02, count)])
 
-    fit = CostFit(1, samples([1e-5, 1e-5, 1e-3], 6), 1.0, None)
+    fit = CostFit(1, samples([1e-5, 1e-5, 1e-3], 6), mp.CostModel(1, 0.5))
     for _ in range(20):
         live = samples([2e-6, 1e-4, 2e-4], 200)
         live[0, 2] *= 1000

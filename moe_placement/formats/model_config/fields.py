@@ -68,7 +68,8 @@ def flattened(content: Config) -> dict[str, Any]:
 
 def fields_of(config: Any) -> ModelConfig:
     """Of a config object, as transformers has them."""
-    content = config.to_dict() if hasattr(config, "to_dict") else getattr(config, "__dict__", {})
+    to_dict = getattr(config, "to_dict", None)
+    content = to_dict() if callable(to_dict) else getattr(config, "__dict__", {})
     return read_fields(flattened(content))
 
 

@@ -154,7 +154,7 @@ def _best_move(
     levels: np.ndarray,
     may_swap: bool,
 ) -> tuple[int, int, int]:
-    """(kind, i, j) of the best move after its price, among those that lower the excess."""
+    """(kind, i, j) of the best move after its price, among those that gain anything."""
     slots, ranks, count, by_node = layer.slots, len(held), len(layer.slots), False
     for term in problem.terms:
         by_node = by_node or (keeps_to_nodes(term) and problem.nodes > 1)
@@ -164,14 +164,8 @@ def _best_move(
     change, of_term = np.zeros(count, Real), np.zeros(count, Real)
     room = np.zeros(problem.moments.shape[1], Real)
 
-    best, move, tried = _NEVER, (-1, -1, -1), np.zeros(ranks, np.bool_)
-    for turn in range(min(len(loads) - 1 + _FOCUS_RANKS, ranks)):
-        # Each other term's busiest rank is tried, and then those of the first.
-        busy, excess = -1, loads[turn + 1 if turn + 1 < len(loads) else 0].excess
-        for rank in range(ranks):
-            if not tried[rank] and (busy < 0 or excess[rank * width] > excess[busy * width]):
-                busy = rank
-        tried[busy] = True
+    best, move = _NEVER, (-1, -1, -1)
+    for busy in _focus(slots, problem, loads):
         for j in range(count):
             here[j] = np.inf if held[busy, slots[j]] else prices[busy, slots[j]]
         for i in range(busy * width, (busy + 1) * width):
@@ -197,7 +191,7 @@ def _best_move(
                     inbound = here[j] - my_paid if kind != SPREAD else Real(0)
                     outbound = there[j] if kind != ADOPT else Real(0)
                     net = change[j] + inbound + outbound
-                    change[j] = net if change[j] < -_LEAST_SAVING else _NEVER
+                    change[j] = net if min(change[j], net) < -_LEAST_SAVING else _NEVER
                     better += change[j] < best
                 for j in range(count if better else 0):
                     if change[j] < best:
@@ -205,6 +199,25 @@ def _best_move(
         if best < 0:
             break
     return move
+
+
+@inner_kernel
+def _focus(slots: np.ndarray, problem: Problem, loads: list[RankLoads]) -> list[int]:
+    """The ranks to try: each other term's busiest, the first term's, and that of the most rent."""
+    ranks, found = len(problem.times), [0 * len(slots)][:0]
+    width, rents = len(slots) // ranks, np.zeros(ranks, Real)
+    for turn in range(min(len(loads) - 1 + _FOCUS_RANKS, ranks)):
+        busy, excess = -1, loads[turn + 1 if turn + 1 < len(loads) else 0].excess
+        for rank in range(ranks):
+            if (busy < 0 or excess[rank * width] > excess[busy * width]) and rank not in found:
+                busy = rank
+        found.append(busy)
+    for j, expert in enumerate(slots):
+        rents[j // width] += problem.rents[j // width, expert]
+    dearest = int(rents.argmax())
+    if rents[dearest] > 0 and dearest not in found:
+        found.append(dearest)
+    return found
 
 
 @inner_kernel

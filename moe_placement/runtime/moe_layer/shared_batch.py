@@ -82,10 +82,12 @@ class SharedBatchLayers(MoeLayers):
             output = self._through_owners(layer, owners)
         else:
             output = self._by_all_reduce(layer, batch, summand)
-        if span and output is not None:  # each rank sums an equal part, and hands that round
+        if span and agreement.failure is None:  # each rank sums an equal part, and hands that round
             rows = [[len(batch.rows) / self._world.size] * self._world.size] * 4
-            size = batch.rows[:1].nbytes * (
-                way.shape[1] if self._exact and not way.by_owners else 1
+            size = (
+                way.shape[2]
+                * way.dtype.itemsize
+                * (way.shape[1] if self._exact and not way.by_owners else 1)
             )
             self._note_exchange(rows, (size, size), span)
         # After a failure the pass goes on with zeros, and raises at its end.

@@ -1,0 +1,118 @@
+"""Four processes on two nodes, which are network namespaces joined by a slow link. It is measured.
+
+    python -m benchmarks.slow_link [--megabits 200]      # needs root and iproute2
+
+Each rank has its own batch, and `attach` is told neither the nodes nor the link. A model with the
+default settings and a spare slot on each rank takes turns with one that never moves. Tokens choose
+two experts each, by generated popularity. The second half of the run is scored.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+
+import psutil
+import torch
+import torch.distributed as dist
+
+import moe_placement as mp
+from benchmarks.common import join_ranks, ratio, timed
+from benchmarks.real_routing import Layers
+
+RANKS, EXPERTS, TOKENS, WIDTH, PASSES, LINK = 4, 16, 256, 256, 96, "link0"
+_ADDRESSES = "192.0.2.1", "192.0.2.2"  # they exist only inside the namespaces
+_LOGGED = "cross_node_bytes", "modelled_exchange_seconds", "measured_exchange_seconds"
+
+
+@contextlib.contextmanager
+def two_nodes(megabits: int) -> Iterator[list[str]]:
+    def run(*commands: str) -> None:
+        for command in commands:
+            subprocess.run(command.split(), check=True)
+
+    with contextlib.ExitStack() as made:
+        nodes = [f"moe-placement-{os.getpid()}-{number}" for number in range(2)]
+        for node in nodes:
+            run(f"ip netns add {node}")
+            made.callback(run, f"ip netns delete {node}")
+        run(f"ip -n {nodes[0]} link add {LINK} type veth peer name {LINK} netns {nodes[1]}")
+        for node, address in zip(nodes, _ADDRESSES, strict=True):
+            run(
+                f"ip -n {node} address add {address}/24 dev {LINK}",
+                *(f"ip -n {node} link set {device} up" for device in ("lo", LINK)),
+                f"tc -n {node} qdisc add dev {LINK} root tbf rate {megabits}mbit burst 9k limit 9m",
+            )
+        yield nodes
+
+
+def launch(megabits: int) -> int:
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": LINK, "OMP_NUM_THREADS": "1"}
+    torchrun = f"-m torch.distributed.run --nnodes 2 --nproc-per-node {RANKS // 2}".split()
+    torchrun += ["--master-addr", _ADDRESSES[0]]
+    with two_nodes(megabits) as nodes:
+        launchers = []
+        for number, node in enumerate(nodes):
+            program = [*torchrun, f"--node-rank={number}", "-m", "benchmarks.slow_link"]
+            command = ["ip", "netns", "exec", node, sys.executable, *program]
+            launchers.append(subprocess.Popen(command, env=environment))
+        return max(abs(each.wait()) for each in launchers)
+
+
+def bytes_on_link() -> int:
+    counters = psutil.net_io_counters(pernic=True)[LINK]
+    return int(counters.bytes_sent + counters.bytes_recv)
+
+
+@torch.no_grad()
+def serve() -> None:
+    models = []
+    for _ in range(2):
+        torch.manual_seed(0)
+        models.append(Layers(EXPERTS))
+    runtimes = mp.attach(models[0], spare_slots=RANKS), mp.attach(models[1], policy="fixed")
+    popularity, sent = (1.2 * torch.randn(2, EXPERTS)).exp(), [0, 0]
+    seconds: tuple[list[float], list[float]] = [], []
+    torch.manual_seed(dist.get_rank())
+    for step in range(PASSES):
+        ids = torch.stack([torch.multinomial(x.expand(TOKENS, -1), 2) for x in popularity], 1)
+        inputs = torch.randn(TOKENS, WIDTH), ids
+        if step == PASSES // 2:
+            before = runtimes[0].summary()
+        for index, model in enumerate(models):
+            start, took = bytes_on_link(), timed(lambda model=model, inputs=inputs: model(*inputs))  # type: ignore[misc]
+            if step >= PASSES // 2:
+                seconds[index].append(took)
+                sent[index] += bytes_on_link() - start
+    for runtime in runtimes:
+        runtime.detach()
+    logged = {name: runtimes[0].summary()[name] - before[name] for name in _LOGGED}
+    if dist.get_rank() == 0:
+        print(
+            f"over never moving: time {ratio(*seconds)}, bytes on the link {sent[0] / sent[1]:.2f}"
+        )
+        print(
+            f"logged bytes over the link's {logged[_LOGGED[0]] / sent[0]:.2f}; "
+            f"modelled exchange over measured {logged[_LOGGED[1]] / logged[_LOGGED[2]]:.2f}"
+        )
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--megabits", type=int, default=200, help="per second, in each direction")
+    if "RANK" not in os.environ:
+        return launch(parser.parse_args().megabits)
+    join_ranks()
+    serve()
+    dist.destroy_process_group()
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
