@@ -16,7 +16,7 @@ from moe_placement.policies.terms import Workload
 from moe_placement.policies.topology import Topology
 from moe_placement.routing.passes import Passes
 from moe_placement.routing.rule import SplitRule
-from moe_placement.timing.exchange import depends_on_placement
+from moe_placement.timing.exchange import joins_choices
 from moe_placement.timing.model import READS
 
 # Which experts are active together is learned from this many batches, as this many factors.
@@ -62,7 +62,7 @@ class BestByTime:
 
         rents = self._workload.rents(layer, slots, means)
         slots = searched_from(slots, problem._replace(rents=rents), topology)
-        if ids is None or not depends_on_placement(self._model.cost.exchange):
+        if ids is None or not joins_choices(self._model.cost.exchange):
             return slots
         rng = np.random.default_rng(0)
         for _ in range(_ROUNDS):

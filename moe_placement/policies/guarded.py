@@ -136,7 +136,8 @@ class Guarded(ArrayState):
 
         rank_loads = current.rank_loads(means) / cost.speeds(current.num_ranks)
         least_saving = cost.seconds_per_copy / expected.worth
-        self._count_rest(slice(None), rank_loads, moments, least_saving, forced > 0)
+        variance = moments[:, VARIANCE].sum(1) / current.num_ranks + expected.workload.pass_variance
+        self._count_rest(slice(None), rank_loads, variance, least_saving, forced > 0)
         self.stuck_peak[active] = 1 + _FADING * (self.stuck_peak[active] - 1)
         due = np.flatnonzero(active & (self.rest == 0))
         budget = self._max_copies - int(forced.sum())
@@ -196,14 +197,13 @@ class Guarded(ArrayState):
         self,
         layers: int | slice,
         rank_loads: np.ndarray,
-        moments: np.ndarray,
+        variance: ArrayLike,
         least_saving: ArrayLike,
         is_forced: ArrayLike,
     ) -> None:
         moved = np.abs(rank_loads - self.settled_loads[layers]).max(-1)
-        deviation = np.sqrt(moments[..., VARIANCE, :].sum(-1) / rank_loads.shape[-1])
         # A change that is small beside the noise raises the expected peak only by its square.
-        harm = moved**2 / (moved + deviation + 1e-12)
+        harm = moved**2 / (moved + np.sqrt(variance) + 1e-12)
         is_disturbed = np.logical_or(is_forced, harm / _DISTURBANCE > least_saving)
         self.rest[layers] = np.maximum(self.rest[layers] - 1, 0) * ~is_disturbed
 

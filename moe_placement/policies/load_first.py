@@ -53,7 +53,11 @@ class GuardedLoadFirst(Guarded):
         speeds = cost.speeds(len(held))
         now, later = (even_rank_loads(held, each) / speeds for each in (batch.loads, mean))
         self._count_rest(
-            layer, later, outlook.moments[0], price / unit / outlook.horizon[0], forced > 0
+            layer,
+            later,
+            outlook.moments[0, VARIANCE].sum() / len(held),
+            price / unit / outlook.horizon[0],
+            forced > 0,
         )
         is_due = has_shifted or (self.forecast.windows[layer] + layer) % _FULL_SEARCH_EVERY == 0
         if not is_due and self.rest[layer] and now.max() - now.sum() / len(now) <= price:

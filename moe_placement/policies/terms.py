@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from moe_placement.placement import even_shares
-from moe_placement.policies.search.peak import MEAN, VARIANCE, Real
+from moe_placement.policies.search.peak import FIRST_FACTOR, MEAN, VARIANCE, Real
 from moe_placement.policies.search.problem import Term
 from moe_placement.routing.rule import BY_HEAT, BY_NODE, Split, SplitRule
-from moe_placement.timing.exchange import added_rows, reach_of_nodes
+from moe_placement.timing.exchange import added_rows, joins_choices, reach_of_nodes
 from moe_placement.timing.model import EXCHANGE, EXCHANGES, FAR_ROWS, READS
 
 # A peak with less than this share of a layer's time is not planned for.
@@ -27,6 +27,8 @@ _UNLEVELLED = 0.1
 _MOST_DISCOUNT, _HALF_DISCOUNT = 0.95, 0.3
 # An expert that goes elsewhere often leaves a replica behind, so this many share its rent at least.
 _RENT_SHARED_BY = 2
+# A search takes as long as it has moments, so a factor must have this share of the variance.
+_WEAKEST_FACTOR = 0.03
 _SLACK = 0.02  # of the busiest node over the mean, at which rents count half
 
 
@@ -44,6 +46,7 @@ class Workload:
 
     Attributes:
         seconds: all of it, [layers].
+        pass_variance: of a rank's tokens in one pass, over their mean squared: [layers].
     """
 
     def __init__(self, usual: UsualWindow, rule: SplitRule) -> None:
@@ -53,6 +56,9 @@ class Workload:
         work[usual.splits == Split.BEST, EXCHANGES:] = 0
         self._by_column = work[:, :, None] * model.prices.max(1)  # [layers, KINDS, phases, columns]
         self.seconds = np.maximum(model.usual_seconds(work).sum((1, 2)), 1e-300)
+        self.pass_variance = (
+            rule.ranks * np.maximum(usual.passes.sum(1) - 1, 0) / np.maximum(usual.tokens.sum(1), 1)
+        )
         # Columns that are on no price list together hide behind one another.
         priced = model.prices[..., work.any((0, 1))] > 0
         self._do_overlap = priced.sum(2).max(1) == 1
@@ -60,6 +66,7 @@ class Workload:
     def terms(self, layer: int, moments: np.ndarray) -> list[Term]:
         """`moments` are those of a window's tokens, in units of a rank's mean."""
         shares = self._by_column[layer] / self.seconds[layer]
+        moments = _without_weak_factors(moments, self._rule.ranks * self.pass_variance[layer])
         peaks = [
             peak
             for kind, phase in np.argwhere(shares.any(2)).tolist()
@@ -82,7 +89,9 @@ class Workload:
             self._rule.model,
             self._by_column[layer, :, EXCHANGE].max(1).sum() / self.seconds[layer],
         )
-        if not share or (ids is None and model.router.groups == 1):
+        if not (share and joins_choices(model.cost.exchange)) or (
+            ids is None and model.router.groups == 1
+        ):
             return np.zeros((len(slots), len(loads)), Real)
         exchange, (rows, far_rows) = str(model.cost.exchange), model.rows_per_choice
         added = added_rows(exchange, model.router, model.nodes, slots, loads / loads.sum(), ids)
@@ -162,3 +171,15 @@ class Workload:
         return term._replace(
             column=column, split=split, hot_load=np.inf if split is Split.PRIMARY else hot_load
         )
+
+
+def _without_weak_factors(moments: np.ndarray, other_variance: float) -> np.ndarray:
+    """They become part of each expert's own variance."""
+    squares = moments[FIRST_FACTOR:] ** 2
+    strengths = squares.sum(1)
+    is_weak = strengths < _WEAKEST_FACTOR * (
+        strengths.sum() + moments[VARIANCE].sum() + other_variance
+    )
+    kept = moments[np.append([True] * FIRST_FACTOR, ~is_weak)]
+    kept[VARIANCE] += is_weak @ squares
+    return kept

@@ -39,6 +39,11 @@ def depends_on_placement(exchange: str | None) -> bool:
     return exchange in _TOGETHER
 
 
+def joins_choices(exchange: str | None) -> bool:
+    """Whether a token's choices travel together where they have the same destination."""
+    return bool(_TOGETHER.get(exchange or "", 0))
+
+
 def rows_per_choice(
     exchange: str | None, router: Router, ranks: int, nodes: int
 ) -> tuple[float, float]:

@@ -108,9 +108,12 @@ def _describe(slots: np.ndarray, problem: Problem) -> Layer:
             on_node[node, expert] += 1
     for j, expert in enumerate(slots):
         replicas[j] = counts[expert]
-    is_primary = np.zeros(len(slots), np.bool_)
+    is_primary, coldest = np.ones(len(slots), np.bool_), np.inf
+    for expert, load in enumerate(problem.loads):
+        coldest = min(coldest, load) if counts[expert] > 1 else coldest
     for term in problem.terms:
-        if term.hot_load > 0:  # else no term needs them, and they take long to find
+        if coldest < term.hot_load:  # else no term needs them, and they take long to find
+            is_primary.fill(False)
             for slot in primaries(slots, problem.times):
                 is_primary[slot] = True
             break
@@ -224,12 +227,11 @@ def _focus(slots: np.ndarray, problem: Problem, loads: list[RankLoads]) -> list[
 def _forbid_doubles(kind: int, i: int, layer: Layer, change: np.ndarray) -> None:
     """Rule out a second replica on a node while another has none, as the estimates assume."""
     slots, on_node, nodes = layer.slots, layer.on_node, len(layer.on_node)
+    holding = layer.nodes_holding
     mine, per_node = i * nodes // len(slots), len(slots) // nodes
 
     def crowds(expert: int, source: int, destination: int) -> bool:
-        leaves_none = (
-            on_node[source, expert] == 1 if kind == SWAP else layer.nodes_holding[expert] < nodes
-        )
+        leaves_none = on_node[source, expert] == 1 if kind == SWAP else holding[expert] < nodes
         return on_node[destination, expert] > 0 and leaves_none
 
     for node in range(nodes):

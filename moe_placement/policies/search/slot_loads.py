@@ -96,17 +96,21 @@ def _fill(layer: Layer, problem: Problem, index: int, case: int, out: np.ndarray
     """One of SlotLoads' arrays, under a fixed split."""
     term, moments, slots = problem.terms[index], problem.moments[index], layer.slots
     parts, change = np.zeros(len(slots), Real), _CHANGES[case]
-    for j, expert in enumerate(slots):
-        replicas = max(1, layer.replicas[j] + change)
-        if problem.loads[expert] < term.hot_load:  # one replica serves it all
-            parts[j] = case != _ADDED and (layer.is_primary[j] or replicas == 1)
-        elif term.node_load > 0:
-            is_new = layer.nodes_holding[expert] < problem.nodes
-            parts[j] = is_new if case == _ADDED else layer.is_first_on_node[j]
-        elif keeps_to_nodes(term):
-            parts[j] = _part_by_node(layer, term, j, change)
-        else:
-            parts[j] = _kept(term, replicas) / replicas
+    # Reading a tuple's array inside a loop would count a reference each time.
+    counts, is_primary, is_first, on_node, holding = layer[1:]
+    loads, per_node = problem.loads, len(slots) // len(on_node)
+    for node in range(len(on_node)):
+        for j in range(node * per_node, (node + 1) * per_node):
+            expert, replicas = slots[j], max(1, counts[j] + change)
+            if loads[expert] < term.hot_load:  # one replica serves it all
+                parts[j] = case != _ADDED and (is_primary[j] or replicas == 1)
+            elif term.node_load > 0:
+                parts[j] = holding[expert] < len(on_node) if case == _ADDED else is_first[j]
+            elif keeps_to_nodes(term):
+                held = counts[j], holding[expert], on_node[node, expert]
+                parts[j] = _part_by_node(term.column, len(on_node), held, change)
+            else:
+                parts[j] = _kept(term, replicas) / replicas
     for row in range(len(out)):
         for j in range(len(slots)):
             out[row, j] = moments[row, np.uint64(slots[j])] * parts[j]
@@ -130,22 +134,16 @@ def keeps_to_nodes(term: Any) -> bool:
 
 
 @inner_kernel
-def _part_by_node(layer: Layer, term: Any, slot: int, change: int) -> float:
+def _part_by_node(column: int, nodes: int, held: tuple[int, int, int], change: int) -> float:
     """Of its expert's load, as nearby.py has it. Replicas go to nodes that have none, first."""
-    nodes, expert, replicas = len(layer.on_node), layer.slots[slot], layer.replicas[slot]
-    holding, here = (
-        layer.nodes_holding[expert],
-        layer.on_node[slot * nodes // len(layer.slots), expert],
-    )
+    replicas, holding, here = held  # in all; the nodes that have any; and on this node
     neighbours = float(here)
     if (holding < nodes and change > 0) or (holding == replicas > 1 and change < 0):
         holding += change
     else:
         neighbours = max(1.0, here + change / holding)
     from_afar = (nodes - holding) / max(1, replicas + change)
-    return (
-        from_afar / (nodes - 1) if term.column == FAR_ROWS else (from_afar + 1 / neighbours) / nodes
-    )
+    return from_afar / (nodes - 1) if column == FAR_ROWS else (from_afar + 1 / neighbours) / nodes
 
 
 @inner_kernel
