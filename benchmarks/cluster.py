@@ -27,7 +27,7 @@ from moe_placement.timing import hardware
 from moe_placement.timing.copies import move_seconds
 from moe_placement.timing.model import TimeModel, expert_work, with_rows
 
-LAYOUTS = ((16, 18), (32, 9), (64, 5))  # ranks and slots
+LAYOUTS = ((16, 18), (32, 9), (64, 5), (144, 2))  # ranks and slots
 NODE, EXPERTS, TOP_K, GROUPS, GROUPS_PER_TOKEN, LAYERS, WINDOWS = 8, 256, 8, 8, 4, 3, 12
 _POOL = 2**15  # tokens that are routed once, and drawn from
 
@@ -170,8 +170,10 @@ def counted_work(chosen: np.ndarray, width: int, exchange: str) -> np.ndarray:
 
 
 def eplb(loads: np.ndarray, ranks: int, width: int) -> np.ndarray:
-    """As the engines run it: groups onto nodes, and then each node's experts onto its ranks."""
+    """As the engines run it: groups onto nodes if they divide, and then experts onto ranks."""
     members, nodes = np.arange(EXPERTS).reshape(GROUPS, -1), ranks // NODE
+    if GROUPS % nodes:
+        return pack_greedily(loads, np.ones(EXPERTS), ranks, width)
     homes = pack_greedily(loads[members].sum(1), np.ones(GROUPS), nodes, GROUPS // nodes)
     each = [members[groups].ravel() for groups in homes]
     return np.concatenate(

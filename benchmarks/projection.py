@@ -1,4 +1,4 @@
-"""Project expert time to DeepSeek-V3 on 32 to 320 GPUs, by replay. Nothing here is measured.
+"""Project placing each batch to DeepSeek-V3's experts on 32 to 320 GPUs. Nothing is measured.
 
 python -m benchmarks.projection TRACE.npz       # 58 layers of 256 experts
 """
@@ -12,8 +12,6 @@ import numpy as np
 from tabulate import tabulate
 
 import moe_placement as mp
-from moe_placement.offline.batches import Batches
-from moe_placement.offline.replay import replay
 from moe_placement.routing.passes import Passes
 from moe_placement.routing.routes import Routes
 from moe_placement.routing.rule import Split
@@ -23,36 +21,12 @@ from moe_placement.timing.model import expert_seconds
 
 GPU, TOKENS_PER_GPU, TOP_K = hardware.GPUS[hardware.DEFAULT_GPU], 4096, 8
 LAYOUTS = ((32, 9), (64, 5), (144, 2), (320, 1))  # GPUs and slots
-DECODE_BATCHES = (16, 64, 256, 1024)  # tokens in a pass, over all GPUs
 LAYERS = 8  # evenly spaced, of those in the trace
 
 
 def start_for(shares: np.ndarray, gpus: int, slots: int) -> mp.Placement:
     _, layers, experts = shares.shape
     return mp.Placement.contiguous(layers, experts, gpus, gpus * slots - experts)
-
-
-def over_never_moving(shares: np.ndarray, gpus: int, slots: int, tokens: int) -> float:
-    """Our time with copies, over that of never moving. Each step of the trace is a window."""
-    batches = Batches([tokens], shares, None, TOP_K, 0)
-    cost = GPU.cost(hardware.DEEPSEEK_V3, slots, GPU.copy_rates[1])
-    ours, fixed = (
-        replay(batches, mp.Controller(start_for(shares, gpus, slots), cost, policy), split)
-        for policy, split in (("guarded", "auto"), ("fixed", "even"))
-    )
-    return float(ours.totals()["total_seconds"] / fixed.totals()["total_seconds"])
-
-
-def by_window(shares: np.ndarray) -> str:
-    rows = [
-        [f"{gpus} x {slots}"]
-        + [
-            over_never_moving(shares, gpus, slots, n)
-            for n in (*DECODE_BATCHES, gpus * TOKENS_PER_GPU)
-        ]
-        for gpus, slots in LAYOUTS
-    ]
-    return tabulate(rows, ["GPUs x slots", *map(str, DECODE_BATCHES), "prefill"], floatfmt=".2f")
 
 
 def share_of_balanced(
@@ -108,7 +82,7 @@ def main() -> None:
     shares = mp.read_trace(parser.parse_args().trace)
     shares = shares[:, np.linspace(0, shares.shape[1] - 1, LAYERS).astype(int)]
     shares = shares / shares.sum(2, keepdims=True)
-    print(by_window(shares), by_batch(shares, 0), by_batch(shares, 0.5), sep="\n\n")
+    print(by_batch(shares, 0), by_batch(shares, 0.5), sep="\n\n")
 
 
 if __name__ == "__main__":

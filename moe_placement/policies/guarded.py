@@ -32,8 +32,9 @@ from moe_placement.timing.copies import move_seconds
 # waits for the next window, so that no step is slow.
 _MOVES = 24
 # A searched layer rests until some rank's forecast load moves by this many times the least saving
-# that is worth a copy, or for this many windows.
+# that is worth a copy and a search, or for this many windows.
 _DISTURBANCE, _LONGEST_REST = 3.0, 8
+_WORTH_A_SEARCH = 0.001  # of a layer's time
 # Repacking is slow. A layer tries it when its peak is this factor above what the last try left.
 # That memory fades by a factor in each window, because prices change.
 _WORSE_PEAK, _FADING = 1.01, 0.998
@@ -204,7 +205,8 @@ class Guarded(ArrayState):
         moved = np.abs(rank_loads - self.settled_loads[layers]).max(-1)
         # A change that is small beside the noise raises the expected peak only by its square.
         harm = moved**2 / (moved + np.sqrt(variance) + 1e-12)
-        is_disturbed = np.logical_or(is_forced, harm / _DISTURBANCE > least_saving)
+        least_harm = _DISTURBANCE * np.maximum(least_saving, _WORTH_A_SEARCH)
+        is_disturbed = np.logical_or(is_forced, harm > least_harm)
         self.rest[layers] = np.maximum(self.rest[layers] - 1, 0) * ~is_disturbed
 
     def _prices(

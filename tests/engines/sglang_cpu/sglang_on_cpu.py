@@ -17,6 +17,7 @@ def register():
     hooks = {
         "layers.moe.topk._post_process_topk_ids": _send_to_slots,
         "eplb.eplb_manager.EPLBManager.__init__": _start_with_faults,
+        "layers.attention.torch_native_backend.TorchNativeAttnBackend.__init__": _allow_padding,
         "layers.moe.fused_moe_native.moe_forward_native": _skip_experts_of_other_ranks,
     }
     if version := os.environ.get("PRETEND_VERSION"):
@@ -33,6 +34,12 @@ def register():
 def _start_with_faults(original, *args, **kwargs):
     observing.spoil_the_choice(os.environ.get("FAULT"))
     return original(*args, **kwargs)
+
+
+def _allow_padding(original, backend, *args):
+    """Data-parallel ranks pad their batches, with sequences of this length."""
+    backend.get_cpu_graph_seq_len_fill_value = lambda: 1
+    original(backend, *args)
 
 
 def _send_to_slots(original, topk_ids, topk_weights, expert_location_dispatch_info, **rest):

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import served
 
+import moe_placement as mp
+
 HERE = Path(__file__).parent
 
 
@@ -22,14 +24,14 @@ class Sglang(served.Server):
             on_cpu | {"PYTHONPATH": f"{folder}:{HERE}:{HERE.parent}"} | environment,
         )
 
-    def command(self, redundant=4):
+    def command(self, redundant=4, more=""):
         options = f"""--host 127.0.0.1 --port {self.port} --device cpu --skip-tokenizer-init
             --dist-init-addr 127.0.0.1:{served.free_port()} --dtype float32 --context-length 128
             --max-total-tokens 2048 --attention-backend torch_native --sampling-backend pytorch
             --grammar-backend none --disable-radix-cache --disable-overlap-schedule
             --skip-server-warmup --tp-size 2 --ep-size 2 --enable-eplb
             --ep-num-redundant-experts {redundant}
-            --eplb-rebalance-num-iterations {served.INTERVAL}"""
+            --eplb-rebalance-num-iterations {served.INTERVAL} {more}"""
         model = "--model-path", self.reference.folder
         return [sys.executable, "-m", "sglang.launch_server", *model, *options.split()]
 
@@ -79,6 +81,17 @@ def test_choosing_replicas_is_exact_and_makes_decode_faster(reference, tmp_path_
         its_own = unaided.decode_seconds(10)
     with server(**served.DECODE_PRICES).running(0) as bare:
         served.check_decode("SGLang", ours, its_own, bare.decode_seconds(8))
+
+
+def test_answers_are_right_while_experts_move_with_data_parallel_attention(reference, tmp_path):
+    server = Sglang(reference, tmp_path, **served.CHOOSING)
+    with server.running(4, "--dp-size 2 --enable-dp-attention"):
+        assert server.share_of_right_answers() == 1
+    real = served.ROUNDS * sum(topic.counts for topic in reference.topics)
+    counted = mp.read_trace(server.trace).sum(0)  # with padding, but not once for each rank
+    assert (real <= counted).all() and counted.sum() < 1.9 * real.sum()
+    assert server.totals()["copies"] > 0 == server.totals()["errors"]
+    assert "cannot be hooked" not in server.output.read_text()
 
 
 def test_the_control_fails_when_ranks_choose_differently(reference, tmp_path):
