@@ -78,10 +78,8 @@ class Design:
         self._layout = Layout(ranks * width, ranks, nodes, cluster.groups)
         self.slots = mp.Placement.contiguous(layers, experts, ranks, ranks * width - experts).slots
         rule, cpu = facts.rule(self._balancer.settings, self.slots), torch.device("cpu")
-        self.cost, self._top_k = (
-            facts.cost(self._balancer.settings, np.ones((1, 1)), ranks, width),
-            cluster.top_k,
-        )
+        self.cost = facts.cost(self._balancer.settings, np.ones((1, 1)), ranks, width)
+        self._top_k = cluster.top_k
         self._choosers = [  # a node's ranks have the same tables
             ReplicaChooser(self._map, ranks, rank, lambda: rule, cpu)
             for rank in range(0, ranks, per_node)
@@ -186,10 +184,8 @@ def compare(
 ) -> list[float]:
     """Microseconds of a layer for EPLB; and over that, in order, maps only and replicas chosen."""
     rng, cluster = np.random.default_rng(0), Cluster(len(pools), EXPERTS, ranks, width)
-    designs, weight = (
-        [MapsOnly(cluster, phase), Design(cluster, phase)],
-        phase.interval / phase.played,
-    )
+    designs = [MapsOnly(cluster, phase), Design(cluster, phase)]
+    weight = phase.interval / phase.played
     model, in_order = TimeModel(designs[0].cost, ranks, ranks // NODE), designs[0].slots
     learned, seconds = np.zeros((len(pools), EXPERTS)), np.zeros(4)
     for window in range(WINDOWS):

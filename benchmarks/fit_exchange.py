@@ -62,10 +62,8 @@ def errors(
         cost = hardware.GPUS[gpu].with_exchange(
             CostModel(1, 1), size, exchange, ranks, row.nodes, wire
         )
-        model, slots = (
-            TimeModel(cost, ranks, row.nodes, Router(row.top_k)),
-            np.arange(ranks)[:, None],
-        )
+        model = TimeModel(cost, ranks, row.nodes, Router(row.top_k))
+        slots = np.arange(ranks)[:, None]
         work = model.expected_work(np.full(slots.shape, row.tokens * row.top_k), slots, 1)
         return float(model.seconds(work)[EXCHANGE])
 

@@ -51,14 +51,10 @@ def over_counts(
 ) -> float:
     """The time on the plan from ids, over that on the plan from counts."""
     layers, rng = learned.shape[1], np.random.default_rng(0)
-    start, cost = (
-        mp.Placement.contiguous(layers, EXPERTS, RANKS),
-        hardware.GPUS["h200"].cost(expert, EXPERTS // RANKS),
-    )
-    rule, topology = (
-        mp.Controller(start, cost, "fixed").split_rule(),
-        Topology.of(start, None, None),
-    )
+    start = mp.Placement.contiguous(layers, EXPERTS, RANKS)
+    cost = hardware.GPUS["h200"].cost(expert, EXPERTS // RANKS)
+    rule = mp.Controller(start, cost, "fixed").split_rule()
+    topology = Topology.of(start, None, None)
     batches = Batches([size], np.ones((1, layers, EXPERTS)), learned, learned.shape[2], 0)
     counts = np.eye(EXPERTS)[judged[rng.integers(len(judged), size=(JUDGED, size))]].sum((1, 3))
     seconds = []

@@ -154,10 +154,8 @@ def compare_layer_times(args: argparse.Namespace) -> None:
     for (name, loads, layout), price in itertools.product(whole_models(args), PRICES):
         start = layout_of(layout, *loads.shape[1:])
         cost = mp.CostModel(1, price * loads.sum(2).mean() / start.num_ranks)
-        ours, peer = (
-            mp.Controller(start, cost, load_first=True),
-            peer_policies.vllm(start.num_ranks),
-        )
+        ours = mp.Controller(start, cost, load_first=True)
+        peer = peer_policies.vllm(start.num_ranks)
         slots, is_levelled = start.slots.copy(), start.slots_per_rank > 1
         ratios: tuple[list[float], ...] = [], []  # when nothing moves, and when something does
         for window in loads[:40].astype(float):

@@ -37,19 +37,16 @@ from moe_placement_vllm._policy import (
 _RAY_PREFIXES = "VLLM_RAY_EXTRA_ENV_VAR_PREFIXES_TO_COPY"
 # The exchange of each all2all backend. Any other is taken to send a token once to a rank.
 _EXCHANGES = {
-    **dict.fromkeys(("naive", "allgather_reducescatter"), "all"),
-    **dict.fromkeys(("deepep_high_throughput", "mori_high_throughput"), "node"),
-    **dict.fromkeys(
-        (
-            "deepep_low_latency",
-            "mori_low_latency",
-            "pplx",
-            "nixl_ep",
-            "mooncake_ep",
-            "alltoall_batched",
-        ),
-        "choice",
-    ),
+    "naive": "all",
+    "allgather_reducescatter": "all",
+    "deepep_high_throughput": "node",
+    "mori_high_throughput": "node",
+    "deepep_low_latency": "choice",
+    "mori_low_latency": "choice",
+    "pplx": "choice",
+    "nixl_ep": "choice",
+    "mooncake_ep": "choice",
+    "alltoall_batched": "choice",
 }
 _steps_since_rearranging = Counter[int]()  # by the identity of an EplbState
 
@@ -187,10 +184,8 @@ def _hosts(parallel: Any, group: Any) -> int:
 
 def _facts(model: Any, model_config: Any, parallel: Any) -> ModelFacts:
     config, expert = parallel.eplb_config, [weights[0] for weights in model.expert_weights[0]]
-    passes, facts = (
-        min(config.window_size, config.step_interval),
-        ModelFacts.of_config(model_config),
-    )
+    passes = min(config.window_size, config.step_interval)
+    facts = ModelFacts.of_config(model_config)
     names = (str(getattr(layer, "layer_name", "")) for layer in model.moe_layers)
     numbers = tuple(int(match[1]) for name in names if (match := re.search(r"\.(\d+)\.", name)))
     is_shared = _routing.senders(next(iter(model.moe_layers), None), parallel) == 1
@@ -268,10 +263,8 @@ def _commit_layer(
 
     Only async mode comes here: it goes on serving and counting while the layers move.
     """
-    window, old = (
-        model_state.expert_load_window[:, layer],
-        model_state.physical_to_logical_map[layer],
-    )
+    window = model_state.expert_load_window[:, layer]
+    old = model_state.physical_to_logical_map[layer]
     new = new_physical_to_logical_map.to(old.device, non_blocking=True)
     if new.shape == old.shape:
         a_slot_of_the_same_expert = (old[:, None] == new).int().argmax(1)

@@ -76,17 +76,13 @@ class ReplicaChooser:
             self._layers[layer].load(self._upload(make_choices(slots, self._times)))
             near = nearby_parts(slots, self._nodes)[self._rank * self._nodes // len(self._times)]
             for way, used in enumerate((np.arange(len(slots)), np.flatnonzero(near))):
-                replicas, table = (
-                    np.bincount(slots[used]),
-                    np.zeros(self._slots.shape[2:], np.int64),
-                )
+                replicas = np.bincount(slots[used])
+                table = np.zeros(self._slots.shape[2:], np.int64)
                 table[np.arange(table.shape[1]) < replicas[:, None]] = used[
                     slots[used].argsort(kind="stable")
                 ]
-                self._slots[way, layer], self._replicas[way, layer] = (
-                    self._upload(table),
-                    self._upload(replicas),
-                )
+                self._slots[way, layer] = self._upload(table)
+                self._replicas[way, layer] = self._upload(replicas)
             self._held[layer] = slots
 
     def learn(self, loads: np.ndarray) -> None:

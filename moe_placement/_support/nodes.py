@@ -29,10 +29,8 @@ def nvlink_domain(device: torch.device) -> str:
         import pynvml
 
         pynvml.nvmlInit()
-        uuid, fabric = (
-            torch.cuda.get_device_properties(device).uuid,
-            pynvml.c_nvmlGpuFabricInfoV_t(),
-        )
+        uuid = torch.cuda.get_device_properties(device).uuid
+        fabric = pynvml.c_nvmlGpuFabricInfoV_t()
         pynvml.nvmlDeviceGetGpuFabricInfoV(
             pynvml.nvmlDeviceGetHandleByUUID(f"GPU-{uuid}"), ctypes.byref(fabric)
         )

@@ -152,17 +152,9 @@ def load(args: argparse.Namespace) -> Inputs:
         Topology.of(layout, args.ranks_per_node, args.expert_groups)
     routing = None if trace.routing is None else trace.routing[:, is_routed]
     batches = _batches(args, loads, routing, model, notes)
-    top_k = (
-        batches.top_k
-        if batches
-        else routing.shape[2]
-        if routing is not None
-        else args.top_k or (model and model.top_k)
-    )
-    router = Router(
-        top_k or _usual_top_k(loads),
-        *(model.groups if model and model.experts == loads.shape[2] else (1, 1)),
-    )
+    top_k = routing.shape[2] if routing is not None else args.top_k or (model and model.top_k)
+    groups = model.groups if model and model.experts == loads.shape[2] else (1, 1)
+    router = Router(batches.top_k if batches else top_k or _usual_top_k(loads), *groups)
     numbering = layer_ids, silent_ids, is_numbered
     return Inputs(
         loads,
@@ -201,10 +193,8 @@ def _batches(
     if top_k is None and model and model.top_k:
         top_k, source = model.top_k, "the model's"
     elif top_k is None:
-        top_k, source = (
-            _usual_top_k(loads),
-            "assumed; --top-k would tell",
-        )
+        top_k = _usual_top_k(loads)
+        source = "assumed; --top-k would tell"
     if whole_number("--top-k", top_k, 1) > loads.shape[2]:
         raise ValueError(f"--top-k is {top_k}, but there are only {loads.shape[2]} experts")
     notes += [

@@ -54,9 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
     gpu = hardware.GPUS[args.gpu or hardware.DEFAULT_GPU]
     (link, over), network = _link(args, gpu), gpu.copy_rates[1]
-    on_gpu = f"on {'an assumed ' * (args.gpu is None)}{gpu.name}" + ", scaled from its peaks" * (
-        not gpu.is_fitted
-    )
+    how = "" if gpu.is_fitted else ", scaled from its peaks"
+    on_gpu = f"on {'' if args.gpu else 'an assumed '}{gpu.name}{how}"
     size, of_expert, of_bytes = _expert_size(args, inputs)
     usual = gpu.cost(
         size or _sixteen_bit(), inputs.start.slots_per_rank, link, inputs.start.num_experts
@@ -79,10 +78,8 @@ def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
         copy_source = f"assumed: {_DEFAULT_BITS}-bit experts {on_gpu}, over {over}"
         of_step = _SHARE_OF_STEP * inputs.loads.sum(2).mean() / inputs.start.num_ranks
         if args.link_speed is None and len(inputs.loads) > 1 and of_step < tokens:
-            tokens, copy_source = (
-                of_step,
-                "assumed: a tenth of a rank's step; --link-speed would tell",
-            )
+            tokens = of_step
+            copy_source = "assumed: a tenth of a rank's step; --link-speed would tell"
         per_copy = per_token * tokens
 
     is_a_links = bool(size) and (args.seconds_per_copy is None or args.gpu is not None)

@@ -113,10 +113,8 @@ def _with_other_counts(slots: np.ndarray, problem: Problem, rng: np.random.Gener
     """
     size, best = slots.size, improve(slots, problem, slots.size, 0)
     for _ in range(_TRIES):
-        least, chosen = (
-            problem.least.copy(),
-            slots.flat[rng.integers(size, size=rng.integers(1, 4))],
-        )
+        least = problem.least.copy()
+        chosen = slots.flat[rng.integers(size, size=rng.integers(1, 4))]
         least[chosen] = np.minimum(np.bincount(slots.ravel())[chosen] + 1, len(slots))
         if least.sum() <= size:
             trial = refit(slots, least, problem.loads)

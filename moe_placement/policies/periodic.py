@@ -22,11 +22,9 @@ class Periodic:
         compile_greedy_packing()
 
     def plan(self, window: Window) -> Placement:
-        current, loads, self._windows = (
-            window.placement,
-            self._loads + window.loads,
-            self._windows + 1,
-        )
+        current = window.placement
+        loads = self._loads + window.loads
+        self._windows += 1
         self._loads = loads if self._windows % self._interval else np.zeros(())
         slots, least = current.slots.copy(), np.ones(current.num_experts, np.int64)
         for layer in np.flatnonzero(loads.any(1) & (self._windows % self._interval == 0)):

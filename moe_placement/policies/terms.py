@@ -85,10 +85,8 @@ class Workload:
 
         A token that is sent once to a place gains from finding more of its experts there.
         """
-        model, share = (
-            self._rule.model,
-            self._by_column[layer, :, EXCHANGE].max(1).sum() / self.seconds[layer],
-        )
+        model = self._rule.model
+        share = self._by_column[layer, :, EXCHANGE].max(1).sum() / self.seconds[layer]
         if not (share and joins_choices(model.cost.exchange)) or (
             ids is None and model.router.groups == 1
         ):

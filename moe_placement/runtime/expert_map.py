@@ -42,12 +42,10 @@ class ExpertMap:
     ) -> None:
         self.physical = self.placement = placement
         self.target, self.version = target, 0
-        self._device, self._rank, self._nodes, self._ordered_for = (
-            device,
-            rank,
-            rule.model.nodes,
-            -1,
-        )
+        self._device = device
+        self._rank = rank
+        self._nodes = rule.model.nodes
+        self._ordered_for = -1
         experts, (layers, ranks, width) = placement.num_experts, placement.slots.shape
         self.shared = SharedTables(experts, ranks, width, device)
         self.layers = [LayerMap(experts, ranks * width, device) for _ in range(layers)]

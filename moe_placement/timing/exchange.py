@@ -148,10 +148,8 @@ def _chance_of_reaching(parts: np.ndarray, loads: np.ndarray, router: Router) ->
     """[..., places], if each place has `parts` [..., groups, places] of `loads` [..., groups]."""
     chosen = router.groups_per_token
     chances = np.minimum(chosen * loads / loads.sum(-1, keepdims=True), 0.99)
-    odds, misses = (
-        (chances / (1 - chances))[..., None],
-        np.maximum(1 - parts, 0) ** (router.top_k / chosen),
-    )
+    odds = (chances / (1 - chances))[..., None]
+    misses = np.maximum(1 - parts, 0) ** (router.top_k / chosen)
 
     def over_all_draws(weights: np.ndarray) -> np.ndarray:
         """The sum, over every set of `chosen` groups, of the product of their weights."""

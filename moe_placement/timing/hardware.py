@@ -102,12 +102,8 @@ class Gpu(NamedTuple):
         """`cost` with an `exchange`'s prices, scaled by the row's bytes and the links' peaks."""
         wire, usual = wire or (NORMAL if exchange == "node" else LOW_LATENCY), GPUS[DEFAULT_GPU]
         scale, doublings = 1e-6 * expert.row_bytes / DEEPSEEK_V3.row_bytes, np.log2(nodes)
-        far = (
-            scale
-            * np.interp(doublings, [1, 2, 3], wire.far_row)
-            * usual.network_bytes
-            / self.network_bytes
-        )
+        slowness = usual.network_bytes / self.network_bytes
+        far = scale * slowness * np.interp(doublings, [1, 2, 3], wire.far_row)
         return dataclasses.replace(
             cost,
             exchange=exchange,

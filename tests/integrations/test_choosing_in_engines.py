@@ -58,10 +58,8 @@ class Engine:
         self.table = torch.full((2, EXPERTS, 8), -1)
         self.replicas, self.real = torch.ones(2, EXPERTS).long(), torch.tensor(2**20).int()
         self.chooser = chooser_for(self.held)
-        self.sglang, self.state = (
-            Routing(),
-            LayerState(self.table[1], self.replicas[1], [self.real]),
-        )
+        self.sglang = Routing()
+        self.state = LayerState(self.table[1], self.replicas[1], [self.real])
         self.sglang.chooser, self.sglang.senders = self.chooser, senders
         module = SimpleNamespace(eplb_state=self.state, do_naive_dispatch_combine=is_gathered)
         self.model_state = SimpleNamespace(model=SimpleNamespace(moe_layers=[None, module]))
@@ -251,10 +249,8 @@ def test_an_expert_is_hot_from_as_many_tokens_as_take_the_time_of_a_read(senders
 def test_ranks_that_route_their_own_tokens_take_as_long_as_their_price(ranks, width, tokens):
     cost, rng = hardware.GPUS["h200"].cost(hardware.DEEPSEEK_V3, width), np.random.default_rng(0)
     slots = mp.Placement.contiguous(1, 256, ranks, ranks * width - 256).slots
-    popularity, chooser = (
-        rng.lognormal(sigma=0.9, size=256),
-        chooser_for(slots.reshape(1, -1), ranks, cost),
-    )
+    popularity = rng.lognormal(sigma=0.9, size=256)
+    chooser = chooser_for(slots.reshape(1, -1), ranks, cost)
     servings, served, priced = Servings(), [], []
     for _ in range(8):
         ids = (rng.exponential(size=(ranks, tokens, 256)) / popularity).argsort()[..., :8]

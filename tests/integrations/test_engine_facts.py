@@ -170,10 +170,8 @@ def test_sglangs_chooser_goes_by_the_weights_that_were_loaded_after_it(monkeypat
 
 def test_ranks_that_choose_take_the_first_ones_gpu_and_count_nvlink_domains(monkeypatch):
     monkeypatch.setenv("MOE_PLACEMENT_CHOOSE_REPLICAS", "1")
-    balancer, theirs = (
-        EngineBalancer("test"),
-        [["NVIDIA GB200", "a"], *[["NVIDIA H20", x] for x in "abb"]],
-    )
+    balancer = EngineBalancer("test")
+    theirs = [["NVIDIA GB200", "a"], *[["NVIDIA H20", x] for x in "abb"]]
     balancer.ranks = mock.Mock(compare=lambda value, patience: theirs)
     facts = balancer.with_hardware(FP8, torch.device("cpu"), 4)
     assert (facts.gpu.name, facts.nodes) == ("GB200", 2)

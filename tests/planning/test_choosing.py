@@ -99,10 +99,8 @@ def test_a_batch_that_cannot_be_read_on_the_host_is_about_as_fast_as_by_either_p
 @pytest.mark.parametrize("tokens", [1, 8, 64])
 def test_a_batch_searches_for_its_replicas_only_where_that_repays_the_search(ranks, width, tokens):
     rng = np.random.default_rng(0)
-    shares, start = (
-        rng.lognormal(0, 0.7, 256),
-        mp.Placement.contiguous(1, 256, ranks, ranks * width - 256),
-    )
+    shares = rng.lognormal(0, 0.7, 256)
+    start = mp.Placement.contiguous(1, 256, ranks, ranks * width - 256)
     slots = mp.Controller(start, GPU, "periodic").step(shares[None]).slots[0]
     batches = rng.binomial(tokens, 8 * shares / shares.sum(), (40, 256))
     primary, best = (

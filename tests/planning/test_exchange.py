@@ -89,10 +89,8 @@ def test_a_cost_model_without_an_exchange_has_none():
     [("choice", 32, 128, 406), ("node", 32, 4096, 5494), ("node", 8, 4096, 1464)],
 )
 def test_h200s_take_what_nvidia_measured(exchange, ranks, tokens, measured):
-    model, slots = (
-        TimeModel(on_h200s(exchange, ranks, 1), ranks, ranks // 8, Router(8)),
-        np.arange(ranks)[:, None],
-    )
+    model = TimeModel(on_h200s(exchange, ranks, 1), ranks, ranks // 8, Router(8))
+    slots = np.arange(ranks)[:, None]
     seconds = model.seconds(model.expected_work(np.full(slots.shape, 8 * tokens), slots, 1))
     assert 1e6 * seconds[EXCHANGE] == pytest.approx(measured, rel=0.04)
 
@@ -155,10 +153,8 @@ def test_tokens_keep_to_their_node_only_where_the_network_takes_the_time(far, ex
 
 
 def test_the_hottest_experts_get_a_replica_on_every_node_and_that_beats_eplb():
-    loads, start = (
-        np.random.default_rng(0).lognormal(0, 1, (1, 1, 128)),
-        mp.Placement.contiguous(1, 128, 32, 32),
-    )
+    loads = np.random.default_rng(0).lognormal(0, 1, (1, 1, 128))
+    start = mp.Placement.contiguous(1, 128, 32, 32)
     cost = dataclasses.replace(on_h200s("choice", 32, 5), seconds_per_copy=1e-6)
     ours, eplb = (
         mp.Controller(start, cost, name, ranks_per_node=8) for name in ("guarded", "periodic")
@@ -177,11 +173,9 @@ def test_the_hottest_experts_get_a_replica_on_every_node_and_that_beats_eplb():
 def test_groups_stay_inside_nodes_only_where_a_token_is_sent_once_to_a_node(
     exchange, stay_together
 ):
-    rng, start, router = (
-        np.random.default_rng(0),
-        mp.Placement.contiguous(1, 256, 64),
-        Router(8, 8, 4),
-    )
+    rng = np.random.default_rng(0)
+    start = mp.Placement.contiguous(1, 256, 64)
+    router = Router(8, 8, 4)
     popularity = rng.lognormal(0, 0.7, (8, 32))
     loads = 1e7 * (popularity / popularity.sum(1, keepdims=True)).reshape(1, 256)
     controller = mp.Controller(start, on_h200s(exchange, 64, 4), ranks_per_node=8)

@@ -148,10 +148,8 @@ def test_the_steps_of_the_proof_hold_as_served_live(seed, has_credit):
             loads = 30.0 * (np.arange(experts) == placement.replica_counts()[0].argmin())
         x = regularized_greedy_step(loads, x)
         earlier, floors = floors, 1 + np.maximum(0, np.floor(x - thresholds))
-        before, placement = (
-            placement,
-            mp.Placement([live_step(controller, placement.slots[0], loads)]),
-        )
+        before = placement
+        placement = mp.Placement([live_step(controller, placement.slots[0], loads)])
         fractional = (loads / (1 + x)).max()
         credit += fractional / 2
         spent = credit - (credit := controller.state_dict()["policy.credit"][0])

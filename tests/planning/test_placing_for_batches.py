@@ -54,10 +54,8 @@ def test_decode_spends_no_more_copies_than_its_credit():
         if window % 10 == 0:
             chances = rng.random(32) ** 3
         loads = (rng.random((64, 1, 32)) < chances).astype(int)
-        traffic, before = (
-            Passes.each(loads, np.full(64, Split.BEST)).traffic(cost),
-            controller.placement,
-        )
+        traffic = Passes.each(loads, np.full(64, Split.BEST)).traffic(cost)
+        before = controller.placement
         copies += controller.close_window(traffic).copies_from(before).sum()
         earned += loads.sum() * 1e-5 / 4 / 2e-3
         assert controller.state_dict()["policy.credit"][0] == pytest.approx(earned - copies)

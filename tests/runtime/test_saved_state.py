@@ -99,10 +99,8 @@ def test_every_file_opens_after_a_kill(delay, tmp_path):
     time.sleep(delay)
     process.kill()
     process.join()
-    logged, traced = (
-        len(list(read_run_log(tmp_path / "log"))),
-        len(mp.read_trace(tmp_path / "trace")),
-    )
+    logged = len(list(read_run_log(tmp_path / "log")))
+    traced = len(mp.read_trace(tmp_path / "trace"))
     assert 0 < logged <= traced <= logged + 1
     model, reference = models.routed_pair()
     mp.attach(model, state=tmp_path / "state")

@@ -23,10 +23,8 @@ def interpreting():
 
     rng = np.random.default_rng(0)
     for experts, ranks, width in SHAPES:
-        slots, times = (
-            np.resize(rng.permutation(experts), ranks * width),
-            rng.integers(16, 40, ranks),
-        )
+        slots = np.resize(rng.permutation(experts), ranks * width)
+        times = rng.integers(16, 40, ranks)
         tables = CandidateTables(SharedTables(experts, ranks, width, CPU))
         tables.shared.load(torch.from_numpy(times))
         tables.load(torch.from_numpy(make_choices(slots, times)))

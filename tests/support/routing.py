@@ -34,10 +34,8 @@ def hold_the_device_to_the_host(split, experts, ranks, spare, senders, choosers=
     for tokens in (1, 2, 5, 20, 90, 700):
         ids = torch.from_numpy(rng.choice(experts, (senders, tokens, 2), p=popularity))
         ids[:] = ids[: senders // nodes].repeat(nodes, 1, 1)  # the host takes all nodes for alike
-        counts, served = (
-            np.bincount(ids.flatten(), minlength=experts + 1),
-            np.zeros((nodes, held.size)),
-        )
+        counts = np.bincount(ids.flatten(), minlength=experts + 1)
+        served = np.zeros((nodes, held.size))
         for sender, (choice, own) in enumerate(zip(choices, ids, strict=True)):
             levelled = choice.level(0, counts) if split is Split.LEVELLED else None
             if levelled is not None:

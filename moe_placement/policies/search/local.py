@@ -94,10 +94,8 @@ def improve(placed: np.ndarray, problem: Problem, max_copies: int, max_moves: in
 @inner_kernel
 def _describe(slots: np.ndarray, problem: Problem) -> Layer:
     counts, replicas = np.zeros(len(problem.least), np.int64), np.zeros(len(slots), np.int64)
-    on_node, holding = (
-        np.zeros((problem.nodes, len(counts)), np.int64),
-        np.zeros(len(counts), np.int64),
-    )
+    on_node = np.zeros((problem.nodes, len(counts)), np.int64)
+    holding = np.zeros(len(counts), np.int64)
     per_node, is_first = len(slots) // problem.nodes, np.zeros(len(slots), np.bool_)
     for node in range(problem.nodes):
         for j in range(node * per_node, (node + 1) * per_node):

@@ -111,18 +111,14 @@ def change_in_excess(
     kind: int, i: int, loads: RankLoads, level: float, room: np.ndarray, change: np.ndarray
 ) -> None:
     """Fill `change` [slots] for the move `kind` between i and each j."""
-    others, excess, adding, removing = (
-        loads.others,
-        loads.excess,
-        loads.on_adding,
-        loads.on_removing,
-    )
-    column, my_excess, my_adding, my_removing = (
-        room[: len(others)],
-        excess[i],
-        adding[i],
-        removing[i],
-    )
+    others = loads.others
+    excess = loads.excess
+    adding = loads.on_adding
+    removing = loads.on_removing
+    column = room[: len(others)]
+    my_excess = excess[i]
+    my_adding = adding[i]
+    my_removing = removing[i]
     if kind == SWAP:
         for j in range(len(change)):
             change[j] = -my_excess - excess[j]

@@ -78,10 +78,8 @@ def describe(slots: np.ndarray, rank: int, nodes: int) -> np.ndarray:
     Each `rank` deals the odd tokens of its own batches to another replica first.
     """
     expert = np.append(slots, slots.max() + 1)
-    in_expert_order, is_used = (
-        np.argsort(expert, kind="stable"),
-        np.ones((3, len(expert)), np.bool_),
-    )
+    in_expert_order = np.argsort(expert, kind="stable")
+    is_used = np.ones((3, len(expert)), np.bool_)
     if nodes > 1:
         is_used[NEARBY, :-1] = nearby_parts(slots.ravel(), nodes)[rank * nodes // len(slots)] > 0
     replicas = np.array([np.bincount(expert, row)[expert] for row in is_used], np.int64)

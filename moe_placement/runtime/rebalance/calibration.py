@@ -84,11 +84,9 @@ def price_copies(
 def time_exchanges(world: World, nodes: int, row_bytes: int) -> np.ndarray:
     """Samples for CostFit: of hardly any rows, of many inside each node, and of many between."""
     rank, node = next(iter(world.devices)), np.arange(world.size) * nodes // world.size
-    many, is_near, samples = (
-        max(_EXCHANGED_BYTES[world.device.type] // row_bytes, world.size),
-        node == node[rank],
-        [],
-    )
+    many = max(_EXCHANGED_BYTES[world.device.type] // row_bytes, world.size)
+    is_near = node == node[rank]
+    samples = []
     for sizes in (
         is_near,
         is_near * many // is_near.sum(),
@@ -104,7 +102,6 @@ def time_exchanges(world: World, nodes: int, row_bytes: int) -> np.ndarray:
             stopwatch = Stopwatch(world.device)
             cast(ProcessWorld, world).all_to_all(arriving, leaving, counts, counts)
             times.append(stopwatch.stop().seconds())
-        samples.append(
-            [sizes.sum(), sizes @ ~is_near, 2 * max(min(times[1:]), 1e-9)]
-        )  # there and back
+        there_and_back = 2 * max(min(times[1:]), 1e-9)
+        samples.append([sizes.sum(), sizes @ ~is_near, there_and_back])
     return np.max(world.gather(np.array(samples, float).tolist()), 0)
