@@ -18,6 +18,7 @@ def register():
         "layers.moe.topk._post_process_topk_ids": _send_to_slots,
         "eplb.eplb_manager.EPLBManager.__init__": _start_with_faults,
         "layers.attention.torch_native_backend.TorchNativeAttnBackend.__init__": _allow_padding,
+        "distributed.parallel_state.GroupCoordinator.reduce_scatterv": _reduce_scatter_over_gloo,
         "layers.moe.fused_moe_native.moe_forward_native": _skip_experts_of_other_ranks,
     }
     if version := os.environ.get("PRETEND_VERSION"):
@@ -40,6 +41,11 @@ def _allow_padding(original, backend, *args):
     """Data-parallel ranks pad their batches, with sequences of this length."""
     backend.get_cpu_graph_seq_len_fill_value = lambda: 1
     original(backend, *args)
+
+
+def _reduce_scatter_over_gloo(original, group, rows, output, sizes):
+    """SGLang's own needs NCCL."""
+    return output.copy_(group.all_reduce(rows.clone()).split(sizes)[group.rank_in_group])
 
 
 def _send_to_slots(original, topk_ids, topk_weights, expert_location_dispatch_info, **rest):
