@@ -47,6 +47,7 @@ def main() -> None:
     names = [""] * ranks
     dist.all_gather_object(names, node_name(device, dist.get_rank()))
     equal = np.full(ranks, max(args.rows // ranks, 1))
+    seconds_of(2 * equal, args.row_bytes, device)  # connections and buffers are made at first use
     once, twice = (seconds_of(n * equal, args.row_bytes, device) for n in (1, 2))
     for skew in (skew for skew in SKEWS if skew <= ranks > 1):
         rows = np.rint(equal * np.where(np.arange(ranks) == 0, skew, (ranks - skew) / (ranks - 1)))

@@ -34,6 +34,7 @@ class Clock:
 class SleepingExperts(nn.Module):
     def __init__(self) -> None:
         super().__init__()
+        self.num_experts = EXPERTS
         self.weight = nn.Parameter(torch.randn(EXPERTS, 4))
 
     def forward(self, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor) -> Tensor:

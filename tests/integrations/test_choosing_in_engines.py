@@ -15,7 +15,8 @@ from moe_placement._engines import EngineBalancer, ModelFacts, Steps
 from moe_placement._engines.choosing import ReplicaChooser
 from moe_placement._engines.planning import EngineWindow
 from moe_placement.planning.loop import Servings
-from moe_placement.routing.rule import SplitRule
+from moe_placement.routing.passes import Passes
+from moe_placement.routing.rule import Split, SplitRule
 from moe_placement.timing import hardware
 from moe_placement.timing.model import expert_seconds
 from moe_placement_sglang._routing import Routing
@@ -243,6 +244,14 @@ def test_an_expert_is_hot_from_as_many_tokens_as_take_the_time_of_a_read(senders
     chooser.learn(np.tile([2900, 3100, *[2400] * 10], (2, 1)))  # 29 and 31 of a batch of 300
     choice = chooser.choose(0, torch.zeros(300 // senders, 1).int(), None, senders)
     assert choice.replicas[:3].tolist() == [1, 2, 1]
+
+
+def test_an_expert_is_priced_as_hot_from_the_window_after_it_became_so():
+    slots, servings = np.array([[[0, 1], [0, 2]]]), Servings()
+    rule = SplitRule.of("auto", mp.CostModel(1, 1, seconds_per_replica=30), slots)
+    passes = Passes.each(np.array([[[56, 2, 2]]]), np.array([Split.HOT_EVEN]))
+    seconds = [servings.serve(passes, slots, rule).seconds for _ in range(2)]
+    assert seconds == [2 * 30 + 56 + 2, 2 * 30 + 28 + 2]
 
 
 @pytest.mark.parametrize(("ranks", "width", "tokens"), [(32, 9, 48), (64, 5, 24), (72, 4, 24)])
