@@ -82,17 +82,19 @@ class Design:
         self._top_k = cluster.top_k
         self._choosers = [  # a node's ranks have the same tables
             ReplicaChooser(self._map, ranks, rank, lambda: rule, cpu)
-            for rank in range(0, ranks, per_node)
+            for rank in range(0, ranks * self.chooses, per_node)
         ]
 
     def learn(self, counts: np.ndarray, weight: float) -> None:
         """`counts` is [steps, senders, layers, experts], and each step stands for `weight`."""
-        summed = counts.sum(1)
+        self.plan(counts.sum(1), weight)
+
+    def plan(self, summed: np.ndarray, weight: float) -> None:
+        """The same, for counts that are summed over the senders."""
+        steps = self._balancer.steps(summed, weight, self._layout.ranks, None)
         for chooser in self._choosers:
             chooser.has_chosen[:] = [True] * len(self.slots)  # also in windows that were not routed
-            steps = self._balancer.steps(
-                summed, weight, counts.shape[1], chooser if self.chooses else None
-            )
+            steps = self._balancer.steps(summed, weight, self._layout.ranks, chooser)
         answer = self._balancer.rebalance(weight * summed.sum(0), self._map, self._layout, steps)
         self.slots = answer.reshape(self.slots.shape)
         for chooser in self._choosers:
@@ -100,13 +102,14 @@ class Design:
 
     def table(self, layer: int, sender: int, tokens: int) -> tuple[np.ndarray, np.ndarray]:
         """What the engine looks slots up in: [experts, replicas], and how many of those count."""
-        ids, chooser = torch.empty(tokens, self._top_k), self._choosers[sender // self._per_node]
-        choice = chooser.choose(layer, ids, None, self._layout.ranks) if self.chooses else None
-        return (
-            all_replicas(self.slots[layer])
-            if choice is None
-            else (choice.slots.numpy(), choice.replicas.numpy())
-        )
+        if self.chooses:
+            ids, chooser = (
+                torch.empty(tokens, self._top_k),
+                self._choosers[sender // self._per_node],
+            )
+            if choice := chooser.choose(layer, ids, None, self._layout.ranks):
+                return choice.slots.numpy(), choice.replicas.numpy()
+        return all_replicas(self.slots[layer])
 
     def route(self, layer: int, sender: int, tokens: int, counts: np.ndarray) -> np.ndarray:
         """Each slot's tokens [steps, slots], for one rank's `counts` [steps, experts]."""
