@@ -24,7 +24,7 @@ WINDOWS, STEPS = 30, 64
 
 def over_vllm(loads: np.ndarray, ranks: int, width: int, tokens: int) -> np.ndarray:
     """For each window, over vLLM's median."""
-    design = MapsOnly(Cluster(*loads.shape[1:], ranks, width))
+    design = MapsOnly(Cluster(loads.shape[1], loads.shape[2], ranks, width))
     peer, rng = peer_policies.vllm(ranks), np.random.default_rng(0)
     ours, theirs = [], []
     for window in loads[:WINDOWS]:
