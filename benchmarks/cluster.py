@@ -22,7 +22,8 @@ from tabulate import tabulate
 import moe_placement as mp
 from moe_placement._engines import EngineBalancer, Layout, ModelFacts
 from moe_placement._engines.choosing import ReplicaChooser
-from moe_placement.policies.greedy_packing import pack_greedily
+from moe_placement.placement import Placement
+from moe_placement.policies.greedy_packing import pack_as_eplb
 from moe_placement.timing import hardware
 from moe_placement.timing.copies import move_seconds
 from moe_placement.timing.model import TimeModel, expert_work, with_rows
@@ -172,14 +173,8 @@ def counted_work(chosen: np.ndarray, width: int, exchange: str) -> np.ndarray:
 
 def eplb(loads: np.ndarray, ranks: int, width: int) -> np.ndarray:
     """As the engines run it: groups onto nodes if they divide, and then experts onto ranks."""
-    members, nodes = np.arange(EXPERTS).reshape(GROUPS, -1), ranks // NODE
-    if GROUPS % nodes:
-        return pack_greedily(loads, np.ones(EXPERTS), ranks, width)
-    homes = pack_greedily(loads[members].sum(1), np.ones(GROUPS), nodes, GROUPS // nodes)
-    each = [members[groups].ravel() for groups in homes]
-    return np.concatenate(
-        [own[pack_greedily(loads[own], np.ones(len(own)), NODE, width)] for own in each]
-    )
+    nodes, layout = ranks // NODE, Placement.contiguous(1, EXPERTS, ranks, ranks * width - EXPERTS)
+    return pack_as_eplb(loads[None], layout, nodes, 1 if GROUPS % nodes else GROUPS).slots[0]
 
 
 def compare(

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import os
 import socket
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -71,6 +73,26 @@ def ratio(above: Sequence[float], below: Sequence[float], parts: int = 4) -> str
         for a, b in zip(*(np.array_split(x, parts) for x in (above, below)), strict=True)
     ]
     return f"{sum(above) / sum(below):.3f} ({min(each):.3f} to {max(each):.3f})"
+
+
+def against_prediction(
+    trace: Path, spare_slots: int, never: Sequence[float], ours: Sequence[float]
+) -> str:
+    """The measured gain in tokens a second, beside what `replay` makes of never moving's `trace`."""
+    command = [
+        "-m",
+        "moe_placement",
+        "replay",
+        str(trace),
+        f"--spare-slots={spare_slots}",
+        "--json",
+    ]
+    rates = json.loads(subprocess.check_output([sys.executable, *command]))[
+        "tokens_per_second_per_gpu"
+    ]
+    predicted = rates["live"] / rates["now"]
+    error = predicted * sum(ours) / sum(never) - 1
+    return f"measured {ratio(never, ours)}, predicted {predicted:.3f}, error {error:+.1%}"
 
 
 def qwen(device: torch.device, width: int, experts: int, top_k: int, layers: int = 2) -> Any:

@@ -14,14 +14,16 @@ import contextlib
 import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import psutil
 import torch
 import torch.distributed as dist
 
 import moe_placement as mp
-from benchmarks.common import join_ranks, ratio, timed
+from benchmarks.common import against_prediction, join_ranks, ratio, timed
 from benchmarks.real_routing import Layers
 
 RANKS, EXPERTS, TOKENS, WIDTH, PASSES, LINK = 4, 16, 256, 256, 96, "link0"
@@ -69,12 +71,15 @@ def bytes_on_link() -> int:
 
 
 @torch.no_grad()
-def serve() -> None:
+def serve(trace: Path) -> None:
     models = []
     for _ in range(2):
         torch.manual_seed(0)
         models.append(Layers(EXPERTS))
-    runtimes = mp.attach(models[0], spare_slots=RANKS), mp.attach(models[1], policy="fixed")
+    runtimes = (
+        mp.attach(models[0], spare_slots=RANKS),
+        mp.attach(models[1], policy="fixed", trace=trace),
+    )
     popularity, sent = (1.2 * torch.randn(2, EXPERTS)).exp(), [0, 0]
     seconds: tuple[list[float], list[float]] = [], []
     torch.manual_seed(dist.get_rank())
@@ -99,6 +104,7 @@ def serve() -> None:
             f"logged bytes over the link's {logged[_LOGGED[0]] / sent[0]:.2f}; "
             f"modelled exchange over measured {logged[_LOGGED[1]] / logged[_LOGGED[2]]:.2f}"
         )
+        print(f"tokens/s over never moving: {against_prediction(trace, RANKS, *seconds[::-1])}")
 
 
 def main() -> int:
@@ -109,7 +115,8 @@ def main() -> int:
     if "RANK" not in os.environ:
         return launch(parser.parse_args().megabits)
     join_ranks()
-    serve()
+    with tempfile.TemporaryDirectory() as folder:
+        serve(Path(folder, "loads.safetensors"))
     dist.destroy_process_group()
     return 0
 

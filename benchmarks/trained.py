@@ -2,6 +2,7 @@
 
     python -m benchmarks.trained simulated    # 8 simulated devices, against never moving
     python -m benchmarks.trained ranks        # 2 processes, also against transformers
+    python -m benchmarks.trained predicted    # 2 processes: the gain, and what `replay` foretold
     python -m benchmarks.trained memory
 
 The models of a run take turns at each pass. Prefill is passes of 256 tokens, and decode one further
@@ -16,7 +17,9 @@ import functools
 import gc
 import os
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -25,7 +28,15 @@ import torch.distributed as dist
 from transformers import AutoModelForCausalLM, AutoTokenizer, DynamicCache
 
 import moe_placement as mp
-from benchmarks.common import Row, join_ranks, ratio, relaunch, shard_as_transformers_does, timed
+from benchmarks.common import (
+    Row,
+    against_prediction,
+    join_ranks,
+    ratio,
+    relaunch,
+    shard_as_transformers_does,
+    timed,
+)
 from examples.serve_trained import GRANITE, busy_seconds
 from examples.topics import passages
 
@@ -121,6 +132,23 @@ def on_ranks(subject: Subject, phases: list[str]) -> Iterator[Row]:
         yield f"{label}: time over exact=False", ratio(seconds["ours"], seconds["inexact"])
 
 
+def predicted(subject: Subject, phases: list[str]) -> Iterator[Row]:
+    """Like the prediction, it scores the second half of the run."""
+    ranks, rank = dist.get_world_size(), dist.get_rank()
+    for phase in phases:
+        models = {name: subject.load() for name in ("never moving", "ours")}
+        with tempfile.TemporaryDirectory() as folder:
+            trace = Path(folder, "loads.safetensors")
+            never = mp.attach(models["never moving"], policy="fixed", trace=trace, interval=4)
+            ours = mp.attach(models["ours"], spare_slots=ranks)
+            seconds, _ = race(models, getattr(subject, phase)(slice(rank % 2, None, 2)))
+            never.detach()
+            ours.detach()
+            later = (each[len(each) // 2 :] for each in seconds.values())
+            result = against_prediction(trace, ranks, *later) if rank == 0 else ""
+        yield f"{phase}: tokens/s over never moving", result
+
+
 def memory(subject: Subject) -> Iterator[Row]:
     """Resident memory, beyond what the process held before it loaded the model."""
     process = psutil.Process()
@@ -145,18 +173,19 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("part", choices=("simulated", "ranks", "memory"))
+    parser.add_argument("part", choices=("simulated", "ranks", "predicted", "memory"))
     parser.add_argument("--model", default=GRANITE)
     parser.add_argument("--dtype", default="auto")
     parser.add_argument("--layers", type=int, help="keep only the first few")
     parser.add_argument("--passes", type=int, default=32, help="on each topic")
     parser.add_argument("--phases", nargs="+", default=["prefill", "decode"])
     args = parser.parse_args()
-    if args.part == "ranks" and "RANK" not in os.environ:
+    has_ranks = args.part in ("ranks", "predicted")
+    if has_ranks and "RANK" not in os.environ:
         return relaunch("benchmarks.trained", 2)
 
-    subject = Subject(args, join_ranks() if args.part == "ranks" else torch.device("cpu"))
-    measure = on_ranks if args.part == "ranks" else simulated
+    subject = Subject(args, join_ranks() if has_ranks else torch.device("cpu"))
+    measure = {"ranks": on_ranks, "predicted": predicted}.get(args.part, simulated)
     for name, result in memory(subject) if args.part == "memory" else measure(subject, args.phases):
         if int(os.environ.get("RANK", 0)) == 0:
             print(f"{name:72} {result}", flush=True)

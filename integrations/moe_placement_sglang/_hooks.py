@@ -62,6 +62,8 @@ class Hooks:
             self.routing.chooser = self._balancer.new_chooser(
                 held.numpy(), metadata.ep_size, device, self._with_weights
             )
+        if self._balancer.settings.start:
+            warnings.append("MOE_PLACEMENT_START is for vLLM. Give SGLang --init-expert-location")
         for warning in warnings:
             self._balancer.warn_once(warning)
         if dist.get_rank() == 0:

@@ -141,6 +141,13 @@ def _add_model(
         _start(balancer, parallel, group)
     facts = balancer.with_hardware(facts, state.device, _hosts(parallel, group))
     balancer.describe(len(held), int(held.max()) + 1, facts)
+    # A rank that joins a running server takes the others' map, and their count of steps.
+    if balancer.settings.start and os.environ.get("VLLM_ELASTIC_EP_SCALE_UP_LAUNCH", "0") == "0":
+        if is_target:
+            balancer.start_from_plan(held, len(group.ranks), facts.layer_ids)
+        state.expert_rearrangement_step = (
+            parallel.eplb_config.step_interval
+        )  # so, at the first step
     if is_target and group.rank_in_group == 0:
         role = "on trial beside vLLM's policy" if balancer.settings.trial else "planning"
         prices = facts.describe_prices(balancer.settings)

@@ -21,7 +21,8 @@ def for_planning(has_instances: bool) -> list[Interface]:
         Interface(f"{_STATE}:EplbState._allreduce_list", "tensor_list", is_whole=True),
         Interface(
             f"{_STATE}:EplbState",
-            "parallel_config policy model_states device expert_load_window_step",
+            "parallel_config policy model_states device expert_load_window_step "
+            "expert_rearrangement_step",
         ),
         Interface(f"{_STATE}:EplbModelState", "expert_load_window physical_to_logical_map model"),
         Interface("vllm.config.parallel:EPLBConfig", "window_size step_interval"),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from moe_placement._engines.choosing import ReplicaChooser
     from moe_placement._engines.planning import Model, Models
     from moe_placement._engines.records import EngineRecords
+    from moe_placement._engines.starting_plan import StartingPlan
     from moe_placement.placement import Placement
 
 # A copy of the balancer loads the compiled planner from disk as it is unpickled. Should it have to
@@ -48,6 +49,7 @@ class EngineBalancer:
         self._file_suffix = ""
         self._facts: dict[tuple[int, int], ModelFacts] = {}
         self._models: Models | None = None
+        self._start: StartingPlan | None = None
         self._records: dict[Shape, tuple[Layout, str, EngineRecords]] = {}  # with a file suffix
         self._said: set[str] = set()
         self._loading: threading.Thread | None = None
@@ -65,6 +67,15 @@ class EngineBalancer:
     def plan_alone(self, writes: bool) -> None:
         """For an engine whose ranks come and go, and so have no safe way to agree."""
         self._writes = writes
+
+    def start_from_plan(self, held: np.ndarray, ranks: int, layer_ids: Sequence[int]) -> None:
+        """Answer with the settings' plan until the model whose map is `held` has moved there."""
+        if self.settings.start and self._plans:
+            from moe_placement._engines.starting_plan import StartingPlan
+
+            self._start = StartingPlan(self.settings.start, held, ranks, layer_ids)
+            stay = "and stays on it" if self.settings.fixed else "and goes on from there"
+            self._logger.info("moe_placement starts from %s, %s", self.settings.start, stay)
 
     def prepare(self) -> None:
         """Compile the planner now, at start-up, if this rank will need it."""
@@ -172,8 +183,8 @@ class EngineBalancer:
                 self._surviving(lambda: self._try_beside(loads, current, theirs, layout, steps))
             return theirs
 
-        slots = None
-        if self._plans and self._has_loaded():
+        slots = self._start.next_map(current, layout) if self._start else None
+        if slots is None and self._plans and self._has_loaded():
             slots = self._surviving(lambda: self.rebalance(loads, current, layout, steps))
         if slots is None:  # a map that is missing or being resized cannot stay as it is
             slots = (
@@ -232,13 +243,11 @@ class EngineBalancer:
         totals = records.totals()
         self._logger.info(
             "moe_placement trial, so far: it would have made %d copies for an imbalance of %.3f, "
-            "where %s made %d for %.3f. That would have saved %.3g s (modelled). %s",
+            "where %s made %d for %.3f. By the model: %s %s",
             *(totals[name] for name in ("copies", "imbalance")),
             self._engine,
-            *(
-                totals[name]
-                for name in ("engine_copies", "engine_imbalance", "trial_saved_seconds")
-            ),
+            *(totals[name] for name in ("engine_copies", "engine_imbalance")),
+            records.verdict(),
             trial_advice(totals, records.run).strip(),
         )
 
@@ -266,17 +275,25 @@ class EngineBalancer:
             steps = steps._replace(counts=counts) if counts.any() else None
         unchosen = Split.NEAREST if facts.is_nearest else Split.EVEN
         window = EngineWindow(
-            checked_loads(loads, loads.shape), max(facts.passes, 1), steps, facts.top_k, unchosen
+            checked_loads(loads, loads.shape),
+            max(facts.passes, 1),
+            steps,
+            facts.top_k,
+            unchosen,
+            facts.interval_per_window,
         )
         controller.router = facts.router(loads.shape[1])
         cost_for = functools.partial(facts.cost, settings, loads, layout.ranks)
         controller.cost = cost_for(layout.slots // layout.ranks)
         if self._writes and (settings.log or settings.trace or settings.trial):
-            records = self._records_for(controller.placement, layout, facts)
+            records = self._records_for(controller.placement, layout, facts, steps)
             records.add(window, controller, current, cost_for)
-        controller.close_window(window.passes(controller.split_rule()).traffic(controller.cost))
+        if not settings.fixed:
+            controller.close_window(window.passes(controller.split_rule()).traffic(controller.cost))
 
-    def _records_for(self, first: Placement, layout: Layout, facts: ModelFacts) -> EngineRecords:
+    def _records_for(
+        self, first: Placement, layout: Layout, facts: ModelFacts, steps: Steps | None
+    ) -> EngineRecords:
         from moe_placement._engines.records import EngineRecords
         from moe_placement._engines.trial import Alternatives
 
@@ -291,7 +308,8 @@ class EngineBalancer:
             for path in (settings.log, settings.trace)
         )
         alternatives = Alternatives(first, layout, settings.max_copies) if settings.trial else None
-        records = EngineRecords(self._engine, facts, first, log, trace, alternatives)
+        senders = steps.senders if steps else 1
+        records = EngineRecords(self._engine, facts, first, log, trace, alternatives, senders)
         self._records[shape] = layout, suffix, records
         return records
 

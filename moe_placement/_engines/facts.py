@@ -70,6 +70,7 @@ class ModelFacts(NamedTuple):
     nodes: int = 0  # that these ranks form, an NVLink domain counting as one; 0 if unknown
     is_nearest: bool = False  # whether the engine itself sends to the nearest replica
     copies_beside_serving: bool = False
+    config: dict[str, Any] | None = None  # its plain fields
 
     @classmethod
     def of_config(cls, model_config: Any) -> ModelFacts:
@@ -77,10 +78,11 @@ class ModelFacts(NamedTuple):
         # Not at the top: it brings the planner's compiler, which loading a plugin must not.
         from moe_placement.formats.model_config import fields
 
-        model = fields.fields_of(getattr(model_config, "hf_text_config", None))
+        config = fields.plain_fields(getattr(model_config, "hf_text_config", None))
+        model = fields.read_fields(config)
         sizes = {"top_k": model.top_k, "width": model.width, "routed_experts": model.experts}
         known: dict[str, Any] = {name: size or 0 for name, size in sizes.items()}
-        return cls(model.expert_parameters or 0, groups=model.groups, **known)
+        return cls(model.expert_parameters or 0, groups=model.groups, config=config, **known)
 
     def during(self, steps: Steps) -> ModelFacts:
         """With what only a window shows: how long it was, and which exchange had most tokens."""

@@ -29,6 +29,7 @@ class EngineWindow(NamedTuple):
     steps: Steps | None
     top_k: int  # 0 if unknown
     unchosen: Split = Split.EVEN  # the engine's own split
+    stands_for: float = 1.0  # steps that the engine made, for each that it counted
 
     def passes(self, rule: SplitRule) -> Passes:
         """With the split that each step got."""

@@ -10,8 +10,10 @@ from moe_placement._engines.facts import ModelFacts
 from moe_placement._engines.planning import EngineWindow
 from moe_placement._engines.trial import Alternatives
 from moe_placement.controller import Controller
-from moe_placement.cost import CostModel
+from moe_placement.cost import EXCHANGES, CostModel
+from moe_placement.formats.recording import Recording, checked_recording
 from moe_placement.formats.run_log import EngineFigures, RunInfo
+from moe_placement.offline.gain.logged import LoggedRun
 from moe_placement.placement import Placement, even_shares
 from moe_placement.planning.loop import Served, Servings
 from moe_placement.records.load_window import LoadWindow
@@ -29,8 +31,9 @@ class EngineRecords:
         log: str | None,
         trace: str | None,
         alternatives: Alternatives | None,
+        senders: int,
     ) -> None:
-        """Only a trial has `alternatives`."""
+        """Only a trial has `alternatives`. `senders` ranks each route a part of a batch."""
         layer_ids = list(facts.layer_ids or range(first.num_layers))
         run: RunInfo = {
             "policy": "guarded",
@@ -41,6 +44,7 @@ class EngineRecords:
             "experts": first.num_experts,
             "slots": first.slots.tolist(),
             "model": facts.name,
+            "recording": _recording(facts, first.num_ranks, senders),
         }
         if alternatives:
             run["redundant_bytes"] = alternatives.spare_slots_per_rank * facts.expert_bytes
@@ -73,7 +77,10 @@ class EngineRecords:
         window.add_pass("modelled", passes.number)
         window.add_counts(counts, counts, held)
         window.add_seconds(ours.price.seconds.sum(1), unmoved.price.seconds.sum(1))
+        if served.steps and served.top_k:
+            window.add_sizes(served.steps.counts, controller.router.top_k, served.steps.weight)
         record = window.record(self._recorder.errors.take())
+        record["steps"] = round(served.number * served.stands_for)
         if self._alternatives:
             slots = engine_map.reshape(held.slots.shape).copy()  # it may repeat an expert on a rank
             theirs = self._engines.serve(passes, slots, rule)
@@ -89,11 +96,30 @@ class EngineRecords:
     def totals(self) -> dict[str, float]:
         return self._recorder.totals.as_dict()
 
+    def verdict(self) -> str:
+        """As `report` would give it now."""
+        so_far = self._recorder.so_far
+        return LoggedRun(self.run, self.totals(), so_far.recording(), so_far.steps).verdict()
+
     def note_error(self, message: str) -> None:
         self._recorder.errors.report(message, aloud=False)
 
     def close(self) -> None:
         self._recorder.close()
+
+
+def _recording(facts: ModelFacts, ranks: int, senders: int) -> Recording:
+    known = {
+        "config": facts.config,
+        "expert_parameters": facts.expert_parameters,
+        "expert_bytes": facts.expert_bytes,
+        "ranks": ranks,
+        "nodes": facts.nodes,
+        "gpu": facts.gpu and facts.gpu.name,
+        "exchange": facts.exchange in EXCHANGES and facts.exchange,
+        "is_data_parallel": senders > 1,
+    }
+    return checked_recording({name: value for name, value in known.items() if value})
 
 
 def _engine_figures(served: Served, slot_tokens: np.ndarray) -> EngineFigures:

@@ -27,6 +27,8 @@ class EngineSettings:
     trial: bool
     log: str | None
     trace: str | None
+    start: str | None = None
+    fixed: bool = False
 
     @classmethod
     def from_environment(cls) -> EngineSettings:
@@ -49,7 +51,13 @@ class EngineSettings:
             _number("SECONDS_PER_CROSS_NODE_TOKEN"),
         )
         choose, trial = _switch(f"{PREFIX}_CHOOSE_REPLICAS"), _switch(f"{PREFIX}_TRIAL")
-        return cls(*prices, cap, choose, trial, log, trace)
+        start, fixed = os.environ.get(f"{PREFIX}_START") or None, _switch(f"{PREFIX}_FIXED")
+        if trial and (start or fixed):
+            raise ValueError(
+                f"in a trial the engine's policy is in charge: unset {PREFIX}_TRIAL, or else "
+                f"{PREFIX}_START and {PREFIX}_FIXED"
+            )
+        return cls(*prices, cap, choose, trial, log, trace, start, fixed)
 
     @property
     def chooses(self) -> bool:
@@ -66,9 +74,10 @@ class EngineSettings:
         )
 
     def shared(self) -> dict[str, str]:
-        """What all ranks must have alike. Only one writes files, so their paths may differ."""
+        """What all ranks must have alike. Only one uses files, so their paths may differ."""
         names = (name for name in vars(self) if name not in ("log", "trace"))
         values = {f"{PREFIX}_{name.upper()}": str(getattr(self, name) or "unset") for name in names}
+        values[f"{PREFIX}_START"] = "set" if self.start else "unset"
         if self.seconds_per_replica == 0:
             values[f"{PREFIX}_SECONDS_PER_REPLICA"] = "0"
         return values | {"the version of moe-placement": metadata.version("moe-placement")}

@@ -5,27 +5,27 @@ from __future__ import annotations
 import argparse
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from moe_placement._support.checks import whole_number
-from moe_placement.controller import Controller
-from moe_placement.cost import EXCHANGES, CostModel
+from moe_placement.cli import batching, traces
+from moe_placement.cli.batching import Batching
+from moe_placement.cost import EXCHANGES
 from moe_placement.formats.input_checks import MAX_EXPERTS, MAX_LAYERS, check_trace_shape
-from moe_placement.formats.model_config import ModelConfig, read_model_config
+from moe_placement.formats.model_config import ModelConfig, read_model_config, recorded_model
 from moe_placement.formats.placements import NumberedPlacement, in_words, read_described_placement
+from moe_placement.formats.recording import Recording
 from moe_placement.formats.trace import Trace
-from moe_placement.formats.trace_files.detection import read_numbered_trace
 from moe_placement.formats.trace_files.options import HOLDS, ROLES, ReadOptions
-from moe_placement.offline.batches import Batches, parse_sizes
+from moe_placement.offline.batches import usual_top_k
 from moe_placement.offline.replay import example_trace
 from moe_placement.placement import Placement, require_same_layout
-from moe_placement.policies import Policy
 from moe_placement.policies.topology import Topology
 from moe_placement.timing.exchange import Router
 
-_MAX_RANKS, _USUAL_TOP_K = 16_384, 8
+_MAX_RANKS, _USUAL_NODE = 16_384, 8
 _MAX_SLOTS = 2 * MAX_EXPERTS
 
 
@@ -39,29 +39,17 @@ class Inputs(NamedTuple):
     model: ModelConfig | None
     notes: list[str]  # on how the file was read
     spare_slots: list[int]  # to compare, if there are several. `start` has the last
-    batches: Batches | None  # if their sizes are given
+    batching: Batching
     placed_now: NumberedPlacement | None  # all of --start
     router: Router
     routing: np.ndarray | None  # each token's ids [tokens, layers, top_k], if the trace has them
-
-    def controller(
-        self, start: Placement, cost: CostModel, policy: str | Policy, **options: Any
-    ) -> Controller:
-        """On these nodes, and for this router."""
-        ranks_per_node = start.num_ranks // self.topology.nodes
-        controller = Controller(start, cost, policy, ranks_per_node=ranks_per_node, **options)
-        controller.router = self.router
-        return controller
-
-    def with_spare_slots(self, spare: int) -> Inputs:
-        layers, ranks, _ = self.start.slots.shape
-        start = Placement.contiguous(layers, self.start.num_experts, ranks, spare)
-        return self._replace(start=self.topology.confine(start))
+    recording: Recording
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the trace").add_argument
-    add("trace", nargs="?", type=Path, help="a file or folder of counts, or of tokens' experts")
+    add("trace", nargs="*", type=Path, help="files or folders of counts, or of tokens' experts")
+    add("--steps", metavar="A-B", help="use only these steps, counted from 0")
     add("--example", action="store_true", help="use a generated trace instead (8 ranks by default)")
     add("--holds", choices=HOLDS, help="what the file holds, if it does not show")
     add("--axes", metavar="A,B,C", help="an array's axes, such as layers,tokens,top_k")
@@ -71,10 +59,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--step-tokens", type=int, metavar="N", help="tokens in a step, for ids; default: 256")
     add("--experts", type=int, metavar="E", help="if the last experts never appear in the trace")
     add("--first-layer", type=int, metavar="N", help="the model's number for the first row")
-    add("--model-config", type=Path, metavar="FILE", help="config.json, for layers and prices")
-    add = parser.add_argument_group("the batches").add_argument
-    add("--batch-size", metavar="N[xM],...", help="tokens in a pass, or a mix such as 32x15,4096")
-    add("--top-k", type=int, metavar="K", help="a token's experts, if nothing else tells")
+    add("--model-config", type=Path, metavar="FILE", help="config.json, its folder, or a hub id")
+    batching.add_arguments(parser)
     add = parser.add_argument_group("the devices").add_argument
     add("--ranks", type=int, metavar="R", help="number of devices")
     add(
@@ -95,7 +81,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def load(args: argparse.Namespace) -> Inputs:
-    ranks, spare_slots = _checked_ranks(args), _parse_spare_slots(args)
+    _check_options(args)
+    spare_slots, notes, given = _parse_spare_slots(args), list[str](), None
     model = args.model_config and read_model_config(args.model_config)
     token_shape = (model.layers, model.top_k) if model and model.layers and model.top_k else None
     options = ReadOptions(
@@ -107,9 +94,15 @@ def load(args: argparse.Namespace) -> Inputs:
         args.filler,
         args.keep_warm_up,
     )
-    example = Trace(example_trace(args.seed), None) if args.example else None
-    trace = example or read_numbered_trace(args.trace, options)
-    notes, given = [] if example else [trace.in_words()], None
+    if args.example:
+        trace = Trace(example_trace(args.seed), None)
+    else:
+        trace = traces.read_all(args.trace, options, notes)
+    trace = trace if args.steps is None else traces.within(trace, args.steps, notes)
+    recording = trace.recording or Recording()
+    ranks, ranks_per_node = _cluster(args, recording, notes)
+    if model is None and args.first_layer is None and args.experts is None:
+        model = recorded_model(recording, trace.numbered(None), trace.loads.shape[2])
     if args.start:
         given, how = read_described_placement(args.start, ranks)
         notes.append(f"--start is read as {how}")
@@ -132,7 +125,7 @@ def load(args: argparse.Namespace) -> Inputs:
         given.placement.slots[0].size - given.placement.num_experts if given else spare_slots[-1]
     )
     start = Placement.contiguous(len(layer_ids), loads.shape[2], ranks, spare)
-    topology = Topology.of(start, args.ranks_per_node, args.expert_groups)
+    topology = Topology.of(start, ranks_per_node, args.expert_groups)
     if given:
         if not is_numbered and len(given.layer_ids) != len(layer_ids):
             raise ValueError(
@@ -149,16 +142,30 @@ def load(args: argparse.Namespace) -> Inputs:
         notes.append("The experts are assumed to end at the highest id (--experts)")
     for each in spare_slots:  # so that a bad one fails before the long work
         layout = Placement.contiguous(1, loads.shape[2], ranks, each)
-        Topology.of(layout, args.ranks_per_node, args.expert_groups)
+        Topology.of(layout, ranks_per_node, args.expert_groups)
     routing = None if trace.routing is None else trace.routing[:, is_routed]
-    batches = _batches(args, loads, routing, model, notes)
-    top_k = routing.shape[2] if routing is not None else args.top_k or (model and model.top_k)
+    batches = batching.resolve(args, recording, ranks)
+    notes.append(batches.in_words(ranks))
+    if batches.sizes and trace.is_from_ids and routing is not None:
+        notes.append(
+            "Batches are made of the trace's own tokens, from requests that run side by side"
+        )
+    elif routing is not None and not trace.is_from_ids:
+        notes.append(f"A sample of {len(routing):,} tokens shows which experts are chosen together")
+    elif batches.sizes:
+        notes.append("The trace has only totals, so tokens are assumed to choose independently")
     groups = model.groups if model and model.experts == loads.shape[2] else (1, 1)
-    router = Router(batches.top_k if batches else top_k or _usual_top_k(loads), *groups)
-    numbering = layer_ids, silent_ids, is_numbered
+    told = (
+        routing.shape[2]
+        if routing is not None
+        else recording.get("top_k") or (model and model.top_k)
+    )
+    top_k = _top_k(args.top_k if routing is None else None, told or None, loads.shape[2], notes)
     return Inputs(
         loads,
-        *numbering,
+        layer_ids,
+        silent_ids,
+        is_numbered,
         start,
         topology,
         model,
@@ -166,47 +173,40 @@ def load(args: argparse.Namespace) -> Inputs:
         spare_slots,
         batches,
         given,
-        router,
+        Router(top_k, *groups),
         routing,
+        recording,
     )
 
 
-def _batches(
-    args: argparse.Namespace,
-    loads: np.ndarray,
-    routing: np.ndarray | None,
-    model: ModelConfig | None,
-    notes: list[str],
-) -> Batches | None:
-    """Adds to `notes` what is assumed."""
-    if args.batch_size is None:
-        return None
-    sizes = parse_sizes(args.batch_size)
-    played = f"Played in passes of {args.batch_size} tokens, of all ranks together"
-    if routing is not None:
-        notes += [
-            played,
-            "Batches are made of the trace's own tokens, from requests that run side by side",
-        ]
-        return Batches(sizes, loads, routing, routing.shape[2], args.seed)
-    top_k, source = args.top_k, "given"
-    if top_k is None and model and model.top_k:
-        top_k, source = model.top_k, "the model's"
-    elif top_k is None:
-        top_k = _usual_top_k(loads)
-        source = "assumed; --top-k would tell"
-    if whole_number("--top-k", top_k, 1) > loads.shape[2]:
-        raise ValueError(f"--top-k is {top_k}, but there are only {loads.shape[2]} experts")
-    notes += [
-        played,
-        "The trace has only totals, so tokens are assumed to choose independently, by those shares",
-        f"A token chooses {top_k} experts ({source})",
-    ]
-    return Batches(sizes, loads, None, top_k, args.seed)
+def _cluster(
+    args: argparse.Namespace, recording: Recording, notes: list[str]
+) -> tuple[int, int | None]:
+    """The ranks, and those in a node."""
+    ranks = args.ranks if args.ranks is not None else 8 if args.example else recording.get("ranks")
+    if ranks is None:
+        raise ValueError("--ranks is required")
+    if whole_number("--ranks", ranks, 1) > _MAX_RANKS:
+        raise ValueError(f"over the limit of {_MAX_RANKS:,} ranks")
+    if args.ranks_per_node is not None:
+        return ranks, args.ranks_per_node
+    if ranks == recording.get("ranks") and (nodes := recording.get("nodes", 1)) > 1:
+        notes.append(f"The ranks form {nodes} nodes, as recorded")
+        return ranks, ranks // nodes
+    is_described = args.tokens_per_rank is not None and args.gpu != "gb200"
+    if is_described and ranks > _USUAL_NODE and ranks % _USUAL_NODE == 0:
+        notes.append(f"A node is assumed to have {_USUAL_NODE} GPUs; --ranks-per-node would tell")
+        return ranks, _USUAL_NODE
+    return ranks, None
 
 
-def _usual_top_k(loads: np.ndarray) -> int:
-    return min(_USUAL_TOP_K, max(1, loads.shape[2] // 4))
+def _top_k(given: int | None, told: int | None, experts: int, notes: list[str]) -> int:
+    if given is not None and whole_number("--top-k", given, 1) > experts:
+        raise ValueError(f"--top-k is {given}, but there are only {experts} experts")
+    top_k = given or told or usual_top_k(experts)
+    source = "given" if given else "the model's" if told else "assumed; --top-k would tell"
+    notes.append(f"A token chooses {top_k} experts ({source})")
+    return top_k
 
 
 def _parse_spare_slots(args: argparse.Namespace) -> list[int]:
@@ -230,18 +230,12 @@ def parse_layers(text: str) -> list[int]:
     return layers
 
 
-def _checked_ranks(args: argparse.Namespace) -> int:
-    if args.example == (args.trace is not None):
+def _check_options(args: argparse.Namespace) -> None:
+    if args.example == bool(args.trace):
         raise ValueError("give either a trace or --example")
-    if args.ranks is None and not args.example:
-        raise ValueError("--ranks is required")
-    ranks = whole_number("--ranks", 8 if args.ranks is None else args.ranks, 1)
     whole_number("--seed", args.seed, 0)
-    if ranks > _MAX_RANKS:
-        raise ValueError(f"over the limit of {_MAX_RANKS:,} ranks")
     if args.first_layer is not None and not 0 <= args.first_layer < MAX_LAYERS:
         raise ValueError(f"--first-layer must be from 0 to {MAX_LAYERS - 1}")
-    return ranks
 
 
 def _with_experts(loads: np.ndarray, experts: int) -> np.ndarray:

@@ -13,16 +13,11 @@ from tqdm import tqdm
 from moe_placement.placement import Placement
 
 
-def check_output(output: Path, source: Path | None) -> None:
-    """Fail before the long work rather than after it, and never overwrite the input."""
+def check_output(output: Path, *sources: Path) -> None:
+    """Fail before the long work rather than after it, and never overwrite an input."""
     if not output.parent.is_dir():
         raise ValueError(f"cannot write {output}: the folder {output.parent} does not exist")
-    if (
-        source is not None
-        and output.exists()
-        and source.exists()
-        and os.path.samefile(output, source)
-    ):
+    if output.exists() and any(x.exists() and os.path.samefile(output, x) for x in sources):
         raise ValueError(f"the output {output} would overwrite the input")
 
 

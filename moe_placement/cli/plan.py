@@ -3,45 +3,28 @@
 from __future__ import annotations
 
 import argparse
-import dataclasses
 import logging
-import os
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from moe_placement._support.checks import whole_number
-from moe_placement.cli import inputs, options, payback, prices, spare_slots
+from moe_placement.cli import gain, inputs, options, payback, prices
 from moe_placement.cli.inputs import Inputs
-from moe_placement.cli.prices import Prices
 from moe_placement.formats.input_checks import MAX_LAYERS
 from moe_placement.formats.model_config import ModelConfig
-from moe_placement.formats.placements import (
-    PLACEMENT_FORMATS,
-    in_words,
-    write_placement,
-)
-from moe_placement.offline.best_by_time import BestByTime
-from moe_placement.offline.replay import windows_of
-from moe_placement.placement import Placement, even_shares, keep_slots
-from moe_placement.planning.best_fixed import best_fixed_layer
-from moe_placement.timing.exchange import depends_on_placement, reach_of_nodes
+from moe_placement.formats.placements import PLACEMENT_FORMATS, in_words, write_placement
+from moe_placement.offline.fixed_plan import fixed_plan
+from moe_placement.offline.scenario import Scenario
+from moe_placement.placement import Placement, even_shares
+from moe_placement.timing.exchange import reach_of_nodes
 
 logger = logging.getLogger(__name__)
-
-# A placement serves far longer than most traces last. So unless its price is given, a copy is made
-# if it lowers the busiest rank's load by this share of the mean, repaid in the trace or not.
-_WORTH_A_COPY = 2e-4
-SPARE_SLOTS_TEXT = (
-    "Modelled time on the plan for each number of spare slots, leaving out its copies"
-)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_arguments(parser)
     prices.add_arguments(parser)
+    gain.add_arguments(parser)
     add = parser.add_argument_group("the file to write").add_argument
     add("-o", "--output", type=Path, required=True, metavar="FILE")
     add("--format", choices=PLACEMENT_FORMATS, help="default: trtllm for .yaml, otherwise json")
@@ -51,12 +34,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
     given = inputs.load(args)
-    options.check_output(args.output, args.trace)
+    options.check_output(args.output, *args.trace)
     chosen = args.format or (
         "trtllm" if args.output.suffix.lower() in (".yaml", ".yml") else "json"
     )
-    priced, moe_layers = prices.resolve(args, given), _moe_layers(args, given, chosen)
-    planned = search(given, priced, args.seed, stays_close=args.start is not None)
+    if args.report and args.report.resolve() == args.output.resolve():
+        raise ValueError("--report and --output must be different files")
+    scenario, moe_layers = gain.scenario_of(args, given), _moe_layers(args, given, chosen)
+    planned, result = rearranged(given, scenario)
 
     _, ranks, width = planned.slots.shape
     in_order = Placement.contiguous(
@@ -74,14 +59,12 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         args.output, whole, chosen, layer_ids=moe_layers, model_layers=args.model_layers or last + 1
     )
 
-    result = options.layout_of(planned) | priced.as_json() | payback.compare(given, planned, priced)
-    if spare_slots.is_wanted(given):
-        result |= compare_spare_slots(args, given, priced, planned)
+    result |= gain.answer(args, given, scenario)
     calls, mean = given.loads[..., 0].size, given.loads.sum(2).mean() / ranks
     unplanned = (
         payback.summed_peak(Placement(in_order.slots[: planned.num_layers]), given.loads) / calls
     )
-    return result | {
+    result |= {
         "output": str(args.output),
         "format": chosen,
         "layer_ids": moe_layers,
@@ -91,6 +74,16 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "in_order_peak_tokens": unplanned,
         "in_order_imbalance": unplanned / mean,
     }
+    gain.draw_if_wanted(args, result, payback.details(result), {})
+    return result
+
+
+def rearranged(given: Inputs, scenario: Scenario) -> tuple[Placement, dict[str, Any]]:
+    """The plan for the whole trace, and how it compares with the start and with EPLB's."""
+    with options.progress(scenario.start.num_layers, "planning", "layer") as bar:
+        planned = fixed_plan(scenario, bar.update)
+    is_known = scenario.sizes or (given.model and given.model.top_k)
+    return planned, payback.compare(scenario, planned, scenario.router.top_k if is_known else None)
 
 
 def _of_groups(given: Inputs, planned: Placement) -> list[str]:
@@ -113,51 +106,7 @@ def _of_groups(given: Inputs, planned: Placement) -> list[str]:
 
 def describe(result: dict[str, Any]) -> str:
     wrote = ("Wrote {output} ({format}): " + options.LAYOUT_TEXT).format(**result)
-    lines = [wrote, *result["notes"], *prices.describe(result), *payback.describe(result)]
-    if "spare_slots" in result:
-        lines += ["", SPARE_SLOTS_TEXT, "", options.as_text(spare_slots.table(result))]
-    return "\n".join(lines)
-
-
-def compare_spare_slots(
-    args: argparse.Namespace, given: Inputs, priced: Prices, planned: Placement
-) -> dict[str, Any]:
-    def totals_of(each: Inputs, prices: Prices, placement: Placement | None = None) -> Any:
-        placement = placement or search(each, prices, args.seed, stays_close=False)
-        copies = int(placement.copies_from(each.start).sum())
-        return spare_slots.held_fixed(each, prices, placement).totals() | {"copies": copies}
-
-    return spare_slots.compare(args, given, totals_of(given, priced, planned), totals_of)
-
-
-def search(given: Inputs, priced: Prices, seed: int, *, stays_close: bool) -> Placement:
-    """The best fixed placement. If it `stays_close`, it leaves the start only where that pays."""
-    start, cost, topology = given.start, priced.cost, given.topology
-    rule, by_time = given.controller(start, cost, "fixed").split_rule(), None
-    if given.batches is not None:
-        batches = dataclasses.replace(given.batches, seed=given.batches.seed + 1)  # others judge it
-        by_time = BestByTime(windows_of(batches, rule), rule, topology, batches, given.routing)
-    elif depends_on_placement(cost.exchange):
-        by_time = BestByTime(windows_of(given.loads, rule), rule, topology, None, given.routing)
-
-    def plan_layer(layer: int) -> np.ndarray:
-        loads, held, price = given.loads[:, layer], start.slots[layer], _WORTH_A_COPY * stays_close
-        if stays_close and priced.copy_source == "given":
-            tokens_per_copy = cost.seconds_per_copy / cost.seconds_per_token
-            price = float(np.clip(tokens_per_copy * start.num_ranks / loads.sum(), 1e-9, 1e9))
-        if by_time:
-            return by_time.layer(layer, held, price)
-        return best_fixed_layer(loads, held, seed, topology, price, cost.speeds(start.num_ranks))
-
-    layers, pool = [], ThreadPoolExecutor(os.cpu_count())  # the kernels release the GIL
-    try:
-        with options.progress(start.num_layers, "planning", "layer") as bar:
-            for slots in pool.map(plan_layer, range(start.num_layers)):
-                layers.append(slots)
-                bar.update()
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return keep_slots(Placement(layers), start)
+    return f"{gain.with_details(result, payback.details(result))}\n\n{wrote}"
 
 
 def _moe_layers(args: argparse.Namespace, given: Inputs, chosen: str) -> list[int]:

@@ -16,6 +16,11 @@ from moe_placement.timing import hardware
 _DEFAULT_SECONDS_PER_TOKEN, _DEFAULT_BITS = 1e-6, 16
 # With nothing known about the model, a copy is priced at no more than this share of a rank's step.
 _SHARE_OF_STEP = 0.1
+_RECORDED = "the recorded run's"
+_SETTING_PRICES = (
+    *("gpu", "model_config", "exchange", "link_speed", "speeds"),
+    *("seconds_per_token", "seconds_per_replica", "seconds_per_copy"),
+)
 _SENT = {
     "choice": "once for each of its experts",
     "rank": "once to each rank",
@@ -32,6 +37,8 @@ class Prices(NamedTuple):
     read_source: str | None  # None unless the batches are known, without which reads are not
     expert_bytes: float | None
     exchange_source: str | None
+    gpu: hardware.Gpu
+    are_recorded: bool = False
 
     def as_json(self) -> dict[str, Any]:
         cost, sources = self.cost, {"token": self.token_source, "copy": self.copy_source}
@@ -51,14 +58,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seconds-per-copy", type=float, metavar="S", help="one expert arriving on a rank")
 
 
-def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
-    gpu = hardware.GPUS[args.gpu or hardware.DEFAULT_GPU]
+def resolve(args: argparse.Namespace, inputs: Inputs, slots_per_rank: int | None = None) -> Prices:
+    """By default for the start's `slots_per_rank`."""
+    named = hardware.GPUS.get(args.gpu) or hardware.gpu_called(inputs.recording.get("gpu", ""))
+    gpu = named or hardware.GPUS[hardware.DEFAULT_GPU]
+    if recorded := _recorded(args, inputs):
+        sources = f"{_RECORDED}; --gpu would price another", _RECORDED, _RECORDED
+        expert_bytes = inputs.recording.get("expert_bytes")
+        return Prices(recorded, *sources, expert_bytes, recorded.exchange and "recorded", gpu, True)
     (link, over), network = _link(args, gpu), gpu.copy_rates[1]
     how = "" if gpu.is_fitted else ", scaled from its peaks"
-    on_gpu = f"on {'' if args.gpu else 'an assumed '}{gpu.name}{how}"
+    on_gpu = f"on {'' if named else 'an assumed '}{gpu.name}{how}"
     size, of_expert, of_bytes = _expert_size(args, inputs)
     usual = gpu.cost(
-        size or _sixteen_bit(), inputs.start.slots_per_rank, link, inputs.start.num_experts
+        size or _sixteen_bit(),
+        slots_per_rank or inputs.start.slots_per_rank,
+        link,
+        inputs.start.num_experts,
     )
 
     if args.seconds_per_token is not None:
@@ -89,7 +105,7 @@ def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
         far = per_copy * _network_over_link(size, link, network)
         cost = dataclasses.replace(cost, seconds_per_cross_node_copy=far)
     read, read_source = usual.seconds_per_replica, None
-    if inputs.batches is not None:
+    if inputs.batching.sizes:
         read_source = f"{of_bytes}, {on_gpu}"
         if args.seconds_per_replica is not None:
             read_source = "given"
@@ -113,24 +129,35 @@ def resolve(args: argparse.Namespace, inputs: Inputs) -> Prices:
             inputs.topology.nodes,
         )
     return Prices(
-        cost, token_source, copy_source, read_source, size and size.bytes, exchange_source
+        cost, token_source, copy_source, read_source, size and size.bytes, exchange_source, gpu
     )
+
+
+def _recorded(args: argparse.Namespace, inputs: Inputs) -> CostModel | None:
+    """The prices that a run had, if it is asked about on its own devices and no option sets any."""
+    recording, cluster = inputs.recording, (inputs.start.num_ranks, inputs.topology.nodes)
+    is_overridden = any(getattr(args, name) is not None for name in _SETTING_PRICES)
+    is_alike = cluster == (recording.get("ranks"), recording.get("nodes"))
+    if "cost" not in recording or is_overridden or not is_alike or not inputs.batching.sizes:
+        return None
+    return CostModel(**recording["cost"])
 
 
 def _exchange(args: argparse.Namespace, inputs: Inputs) -> tuple[str | None, str | None]:
     """And where that came from. Across nodes it is by default DeepEP's, whose mode goes by size."""
     if args.exchange:
         return (None, None) if args.exchange == "none" else (args.exchange, "given")
-    if (
-        inputs.topology.nodes == 1
-        or args.seconds_per_token
-        or not (inputs.model or args.gpu or inputs.batches)
-    ):
+    recording, batching, ranks = inputs.recording, inputs.batching, inputs.start.num_ranks
+    if "exchange" in recording and ranks > 1 and not args.seconds_per_token:
+        return recording["exchange"], "recorded"
+    is_sent = inputs.topology.nodes > 1 or (batching.is_data_parallel and ranks > 1)
+    if not is_sent or args.seconds_per_token or not (inputs.model or args.gpu or batching.sizes):
         return None, None
-    sizes = np.array(inputs.batches.sizes if inputs.batches else [np.inf])
-    is_decode = (
-        2 * sizes[sizes <= hardware.MOST_LOW_LATENCY * inputs.start.num_ranks].sum() > sizes.sum()
-    )
+    sizes = np.array(batching.sizes or np.inf, ndmin=1)
+    most: float = hardware.MOST_LOW_LATENCY * ranks
+    if args.prefill or args.tokens_per_rank:
+        most = batching.prefill_from - 1
+    is_decode = 2 * sizes[sizes <= most].sum() > sizes.sum()
     return "choice" if is_decode else "node", "assumed; --exchange would tell"
 
 
@@ -141,11 +168,13 @@ def describe(result: dict[str, Any]) -> list[str]:
     if "replica" in sources:
         read, call = result["seconds_per_replica"], result["seconds_per_call"]
         lines.append(f"Reading an expert costs {read:.3g} s ({sources['replica']})")
-        lines.append(f"A rank takes {call:.3g} s, plus the longer of its reading and its tokens")
+        both = "the longer of " * (result["overlap"] == 1) + "its reading and its tokens"
+        lines.append(f"A rank takes {call:.3g} s, plus {both}")
     in_tokens = f"{per_copy / per_token:,.1f}".removesuffix(".0")
     lines.append(f"A copy costs {per_copy:.3g} s, or {in_tokens} tokens ({sources['copy']})")
     if far := result["seconds_per_cross_node_copy"]:
-        lines.append(f"A copy between nodes costs {far:.3g} s (over the GPU's usual network)")
+        source = sources["copy"] if sources["copy"] == _RECORDED else "over the GPU's usual network"
+        lines.append(f"A copy between nodes costs {far:.3g} s ({source})")
     if exchange := result["exchange"]:
         near, far = result["seconds_per_sent_token"], result["seconds_per_cross_node_token"]
         lines.append(f"A token is sent {_SENT[exchange]} ({sources['exchange']})")
@@ -169,7 +198,7 @@ def _expert_size(
             f"{parameters:,} parameters" + f", {assumed}," * (not model.expert_parameters),
             f"{size / 1e6:,.3g} MB {bits}",
         )
-    if args.gpu is None and inputs.batches is None and args.exchange in (None, "none"):
+    if args.gpu is None and inputs.batching.sizes is None and args.exchange in (None, "none"):
         return None, "", ""
     assumed = "experts assumed to be DeepSeek-V3's"
     return hardware.DEEPSEEK_V3, f"{assumed},", f"{assumed}, of 44 MB"

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypedDict, cast
 
 from moe_placement.formats.files import PathLike, set_aside
 from moe_placement.formats.input_checks import check_version, reading
+from moe_placement.formats.recording import Recording
 
 RUN_LOG_VERSION = 1
 
@@ -21,6 +22,7 @@ class _LaterRunFields(TypedDict, total=False):
     model: str  # its name or path
     started: str  # ISO 8601, with the time zone
     redundant_bytes: int  # in a trial: what the redundant experts take on a rank; 0 if unknown
+    recording: Recording  # the fields that never change
 
 
 class RunInfo(_LaterRunFields):
@@ -72,6 +74,10 @@ class _OccasionalFields(TypedDict, total=False):
     rank_tokens: list[int]  # each rank's share of the counts, split evenly and summed over layers
     unmoved_rank_tokens: list[int]
     slow_ranks: list[int]  # by the speeds in `cost`; none if absent
+    top_k: int
+    batch_sizes: list[list[float]]  # as in a Recording
+    other_seconds: float  # of all passes, measured outside the experts and the exchange
+    steps: int  # that an engine made. Its seconds are for all, though `passes` were counted
     engine: EngineFigures  # in a trial, where all other fields say what would have happened
 
 

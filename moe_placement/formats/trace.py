@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from moe_placement.formats.input_checks import MAX_COUNT, MAX_LAYERS, check_trace_shape
+from moe_placement.formats.recording import Recording
 
 
 class Trace(NamedTuple):
@@ -19,6 +20,7 @@ class Trace(NamedTuple):
     routing: np.ndarray | None = None  # each token's ids or -1, [tokens, layers, top_k], if known
     reading: str = ""  # how the file was read, in words
     left_out: tuple[str, ...] = ()
+    recording: Recording | None = None  # in our own traces, whose `routing` is only a sample
 
     def noting(self, reading: str, *left_out: str) -> Trace:
         joined = ", ".join(filter(None, (self.reading, reading)))

@@ -16,7 +16,6 @@ from moe_placement.placement import Placement
 from moe_placement.planning.loop import Loop
 from moe_placement.routing.passes import Passes
 from moe_placement.routing.rule import SplitRule
-from moe_placement.timing.exchange import depends_on_placement
 
 
 @dataclass(frozen=True)
@@ -29,11 +28,15 @@ class Replay:
     peak_tokens: np.ndarray  # on each layer's busiest rank
     mean_tokens: np.ndarray
 
+    def scaled(self, factor: float) -> Replay:
+        """Had there been so many times as many layers."""
+        return Replay(*(factor * series for series in vars(self).values()))
+
     def totals(self) -> dict[str, float]:
         latency, copying = float(self.latency_seconds.sum()), float(self.copy_seconds.sum())
         return {
             "latency_seconds": latency,
-            "copies": int(self.copies.sum()),
+            "copies": round(self.copies.sum()),
             "copy_seconds": copying,
             "total_seconds": latency + copying,
             "imbalance": float(self.peak_tokens.sum() / self.mean_tokens.sum()),
@@ -65,14 +68,9 @@ def replay(
 
 
 def windows_of(traffic: np.ndarray | Batches, rule: SplitRule) -> Iterator[Passes]:
-    if not isinstance(traffic, Batches):
-        return (Passes(loads, 1) for loads in traffic)
-    sizes = traffic.window_sizes.tolist()
-    senders = rule.ranks if depends_on_placement(rule.cost.exchange) else 1
-    splits = np.array(
-        [rule.split_for(n / senders, n / senders * traffic.top_k, senders) for n in sizes]
-    )
-    return (Passes.each(counts, splits) for counts in traffic)
+    if isinstance(traffic, Batches):
+        return traffic.passes(rule)
+    return (Passes(loads, 1) for loads in traffic)
 
 
 def offline_bound(

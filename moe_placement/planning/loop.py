@@ -40,12 +40,18 @@ class Servings:
 
     def serve(self, passes: Passes, slots: np.ndarray, rule: SplitRule) -> Served:
         """`slots` is [layers, ranks, width]."""
+        routes, copies, copying = self.move(passes, slots, rule)
+        return Served(passes.price(routes, rule.model), copies, copying)
+
+    def move(
+        self, passes: Passes, slots: np.ndarray, rule: SplitRule
+    ) -> tuple[Routes, np.ndarray, float]:
+        """The routes that serve `passes`, the copies [layers] that lead there, and their time."""
         last = self.routes or Routes.of(slots if self._first is None else self._first, rule)
         before, routes, model = last.slots, last.updated(slots, rule.cost), rule.model
         self.routes = routes._replace(hot_from=rule.hot_from(passes.sampled_loads))
         copies = np.bincount(copies_between(before, slots)[:, 0], minlength=len(slots))
-        copying = move_seconds(model.cost, before, slots, model.ranks // model.nodes)
-        return Served(passes.price(routes, model), copies, copying)
+        return routes, copies, move_seconds(model.cost, before, slots, model.ranks // model.nodes)
 
 
 class Loop:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from moe_placement._support.jit import kernel
+from moe_placement.placement import Placement
 from moe_placement.policies.packing import EMPTY, refit
 
 _OWN_TOKENS = 0.2  # what a token from a replica's own node weighs, beside one from another
@@ -16,6 +17,24 @@ def pack_greedily(loads: np.ndarray, least: np.ndarray, ranks: int, width: int) 
     loads = np.ascontiguousarray(loads, np.float64)
     counts = _replicate_hottest(loads, np.array(least, np.int64), ranks, width)
     return _placed(loads, counts, ranks, width, 1)
+
+
+def pack_as_eplb(loads: np.ndarray, held: Placement, nodes: int = 1, groups: int = 1) -> Placement:
+    """EPLB's answer to `loads` [layers, experts]. A layer with none stays as it is `held`.
+
+    Given several `groups`, it packs them onto the `nodes` first, and then each node by itself.
+    """
+    slots, nodes = held.slots.copy(), nodes if groups > 1 else 1
+    members = np.arange(held.num_experts).reshape(groups, -1)
+    sizes = held.num_ranks // nodes, held.slots_per_rank
+    for layer in np.flatnonzero(loads.any(1)):
+        row = loads[layer]
+        homes = pack_greedily(row[members].sum(1), np.ones(groups), nodes, groups // nodes)
+        by_node = members[homes].reshape(nodes, -1)
+        slots[layer] = np.concatenate(
+            [own[pack_greedily(row[own], np.ones(len(own)), *sizes)] for own in by_node]
+        )
+    return Placement(slots)
 
 
 def pack_by_nodes(

@@ -10,6 +10,7 @@ import numpy as np
 
 from moe_placement.allocation.greedy import latency
 from moe_placement.cost import CostModel, paper_workload, slow_ranks
+from moe_placement.formats.recording import BatchSizes
 from moe_placement.formats.run_log import RUN_LOG_VERSION, Timing, WindowRecord
 from moe_placement.placement import Placement
 from moe_placement.policies.moves import changed_slots
@@ -62,6 +63,7 @@ class LoadWindow:
         self._copy_seconds = self._in_pass_seconds = self._modelled_copy_seconds = 0.0
         self._moves: list[list[int]] = []
         self._timing: Timing = "layers"
+        self._sizes, self._top_k = BatchSizes(), 0
         self._times = Times(0, 0.0, 0.0, *np.zeros((5, layers)))
 
     @property
@@ -82,6 +84,12 @@ class LoadWindow:
         self._rank_tokens += [served_on.rank_loads(loads), self._first.rank_loads(loads)]
         spare = served_on.replica_counts() - 1
         self._paper_latency += latency(paper_workload(loads, self.cost), spare)
+
+    def add_sizes(self, counts: np.ndarray, top_k: int, weight: float = 1) -> None:
+        """Of single passes' `counts` [passes, layers, experts], which each stand for `weight`."""
+        sizes, passes = np.unique(counts.sum(2).max(1) / top_k, return_counts=True)
+        self._sizes.add(zip(sizes.tolist(), (weight * passes).tolist(), strict=True))
+        self._top_k = top_k
 
     def add_seconds(self, placed: np.ndarray, unmoved: np.ndarray) -> None:
         """The busiest rank's modelled time [layers], summed pass by pass."""
@@ -152,6 +160,10 @@ class LoadWindow:
             record["measured_exchange_seconds"] = _short(times.measured_exchange_seconds)
             record["modelled_exchange_seconds"] = _short(times.modelled_exchange_seconds)
             record["cross_node_bytes"] = round(times.cross_node_bytes)
+            in_layers = times.measured_seconds.sum() + times.measured_exchange_seconds.sum()
+            record["other_seconds"] = max(float(times.whole_seconds - in_layers), 0.0)
+        if sizes := self._sizes.pairs():
+            record["top_k"], record["batch_sizes"] = self._top_k, sizes
         if slow := slow_ranks(self.cost.rank_speeds):
             record["slow_ranks"] = list(slow)
         if self._in_pass_seconds:

@@ -28,11 +28,14 @@ _LAYER_COUNTERS = {
     "copies": "Experts copied.",
     "measured_seconds": "Measured expert time on the busiest rank.",
     "modelled_seconds": "Modelled expert time on the busiest rank.",
+    "placed_seconds": "Modelled time of the experts and the exchange, as they were served.",
+    "unmoved_seconds": "The same had nothing moved, which is the baseline of the saving.",
     "measured_exchange_seconds": "Measured time of dispatch and combine.",
     "modelled_exchange_seconds": "Modelled time of dispatch and combine.",
 }
 _LAYER_GAUGES = {"imbalance": "The busiest rank's tokens over the mean, in the last window."}
 # These are not fields.
+_GAUGES = {"saved_seconds": "The baseline less the time as served, so far. Copies are apart."}
 _RANK_GAUGES = {"rank_speed": "How fast the rank computes, where 1 is usual."}
 _STATE_GAUGES = {"status": "1 for the state that the runtime is in now."}
 
@@ -49,6 +52,7 @@ class _Families:
             for kind, labels, table in (
                 (prometheus_client.Counter, ["model"], _COUNTERS),
                 (prometheus_client.Counter, ["model", "layer"], _LAYER_COUNTERS),
+                (prometheus_client.Gauge, ["model"], _GAUGES),
                 (prometheus_client.Gauge, ["model", "layer"], _LAYER_GAUGES),
                 (prometheus_client.Gauge, ["model", "rank"], _RANK_GAUGES),
                 (prometheus_client.Gauge, ["model", "state"], _STATE_GAUGES),
@@ -84,6 +88,8 @@ class Metrics:
         metrics = self._families.metrics
         for name in _COUNTERS:
             metrics[name].labels(self._model).inc(fields.get(name, 0))
+        saved = sum(record["unmoved_seconds"]) - sum(record["placed_seconds"])
+        metrics["saved_seconds"].labels(self._model).inc(saved)  # a gauge, because it can fall
         for index, layer in enumerate(self._layer_ids):
             for name in _LAYER_COUNTERS:
                 metrics[name].labels(self._model, layer).inc(fields.get(name, nothing)[index])

@@ -16,6 +16,7 @@ from moe_placement.policies.moves import changed_slots
 from moe_placement.records.errors import ErrorLog
 from moe_placement.records.run_totals import RunTotals
 from moe_placement.records.silence import SilenceCheck
+from moe_placement.records.so_far import RunSoFar, TokenSample
 
 if TYPE_CHECKING:
     from moe_placement.records.metrics import Metrics
@@ -37,12 +38,14 @@ class Recorder:
         metrics: Metrics | None,
         expects_silence: bool = False,
         leads: bool = True,
+        sample: TokenSample | None = None,
     ) -> None:
         """`expects_silence` says that some layers may be dense, and so count nothing."""
         self._expects_silence, self._leads = expects_silence, leads
         run["started"] = datetime.now().astimezone().isoformat(timespec="seconds")
         self.errors, self.silence = ErrorLog(), SilenceCheck(run["layer_names"])
         self.totals, self.metrics, self._run = RunTotals(), metrics, run
+        self.so_far, self.sample = RunSoFar(run), sample
         self._log: RunLogWriter | None = None
         self._trace: TraceWriter | None = None
         if log is not None:
@@ -50,7 +53,9 @@ class Recorder:
                 self._log = RunLogWriter(log)
         if trace is not None:
             with self.errors.surviving("opening the trace"):
-                self._trace = TraceWriter(trace, run["layer_ids"], run["experts"])
+                self._trace = TraceWriter(
+                    trace, run["layer_ids"], run["experts"], run.get("recording")
+                )
         self._logged_slots: np.ndarray | None = None  # as a reader of the log knows them
         self._unlogged_loads = np.zeros((len(run["layer_ids"]), run["experts"]), dtype=np.int64)
         self._loads_every = -(-self._unlogged_loads.size // _LOADS_PER_RECORD)
@@ -59,6 +64,7 @@ class Recorder:
     def add(self, record: WindowRecord) -> None:
         """Take a closed window into the totals. `write` must follow."""
         self.totals.add(record)
+        self.so_far.add(record)
 
     def write(
         self, record: WindowRecord, loads: np.ndarray, placement: Placement, last: bool
@@ -71,7 +77,8 @@ class Recorder:
             self.metrics.add(record)
         if self._trace and record["passes"]:
             with self.errors.surviving("writing the trace"):
-                self._trace.append(loads)
+                sample = self.sample.ids() if self.sample else None
+                self._trace.append(loads, self.so_far.changing(), sample)
         if self._log:
             with self.errors.surviving("writing the run log"):
                 self._write_record(self._log, record, loads, placement, last)

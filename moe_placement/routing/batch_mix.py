@@ -36,19 +36,30 @@ class BatchMix:
         return cls(*(np.zeros((layers, KINDS, last)) for last in (len(Split), len(Split), experts)))
 
     @classmethod
-    def of(cls, counts: np.ndarray, splits: np.ndarray, cost: CostModel) -> BatchMix:
-        """`counts` [passes, layers, experts] were served with `splits` [passes]."""
-        return cls._of(counts.sum(2), (counts > 0).astype(np.float32), splits, cost)
+    def of(
+        cls,
+        counts: np.ndarray,
+        splits: np.ndarray,
+        cost: CostModel,
+        weight: float | np.ndarray = 1.0,
+    ) -> BatchMix:
+        """`counts` [passes, layers, experts] had these `splits`, and each stands for `weight`."""
+        return cls._of(counts.sum(2), (counts > 0).astype(np.float32), splits, cost, weight)
 
     @classmethod
     def of_total(cls, loads: np.ndarray, passes: int, cost: CostModel) -> BatchMix:
         """`loads` [layers, experts] came at random over `passes`, and were split evenly."""
         chances = active_passes(loads, passes)[None] / passes
-        return cls._of(loads.sum(1)[None] / passes, chances, np.array([Split.EVEN]), cost) * passes
+        return cls._of(loads.sum(1)[None] / passes, chances, np.array([Split.EVEN]), cost, passes)
 
     @classmethod
     def _of(
-        cls, tokens: np.ndarray, is_active: np.ndarray, splits: np.ndarray, cost: CostModel
+        cls,
+        tokens: np.ndarray,
+        is_active: np.ndarray,
+        splits: np.ndarray,
+        cost: CostModel,
+        weight: float | np.ndarray,
     ) -> BatchMix:
         """`tokens` is [passes, layers], and `is_active` [passes, layers, experts]."""
         active = is_active.sum(2)
@@ -56,7 +67,7 @@ class BatchMix:
         is_small |= np.isin(splits, ONE_REPLICA)[:, None]
         kinds = np.where(active >= _DENSE_SHARE * is_active.shape[2], DENSE, SPARSE)
         is_of_kind = np.eye(KINDS)[np.where(is_small, kinds, LARGE)] * (tokens > 0)[..., None]
-        by_kind, by_split = is_of_kind.transpose(1, 2, 0), np.eye(len(Split))[splits]
+        by_kind, by_split = is_of_kind.transpose(1, 2, 0) * weight, np.eye(len(Split))[splits]
         return cls(
             by_kind @ by_split,
             by_kind * tokens.T[:, None] @ by_split,

@@ -27,7 +27,7 @@ class Passes(NamedTuple):
     number: int
     sample: np.ndarray | None = None  # of single passes, which stand for all: [n, layers, experts]
     splits: np.ndarray = np.zeros(0, np.int64)  # of those, [n]
-    weight: float = 1.0  # the passes that each of those stands for
+    weight: float | np.ndarray = 1.0  # the passes that each of those stands for
 
     @classmethod
     def each(cls, counts: np.ndarray, splits: np.ndarray) -> Passes:
@@ -37,35 +37,51 @@ class Passes(NamedTuple):
         if self.sample is None:
             mix = BatchMix.of_total(self.loads, self.number, cost)
         else:
-            mix = BatchMix.of(self.sample, self.splits, cost) * self.weight
+            mix = BatchMix.of(self.sample, self.splits, cost, self.weight)
         return Traffic(self.loads.astype(np.float64), self.number, mix)
 
     def price(self, routes: Routes, model: TimeModel) -> Price:
         """Of all together."""
-        if self.sample is None:
-            return _price(
-                model.expected_work(
-                    even_shares(routes.slots, self.loads), routes.slots, self.number
-                ),
-                model,
-            )
-        each = price_each([routes] * len(self.sample), self.sample, self.splits, model)
-        return Price(*(self.weight * figure.sum(0) for figure in each))
+        work = self.work(routes, model)
+        weights = np.broadcast_to(self.weight, len(work))
+        figures = self.seconds(work, model), work[..., TOKENS].max(-1)
+        return Price(*(np.tensordot(weights, each, 1) for each in figures))
+
+    def work(self, routes: Routes, model: TimeModel, are_level: bool = False) -> np.ndarray:
+        """[passes, layers, ranks, columns]: of the sample, or else of all passes as one."""
+        if self.sample is not None:
+            return _work([routes] * len(self.sample), self.sample, self.splits, model, are_level)
+        shares = even_shares(routes.slots, self.loads)
+        return model.expected_work(shares, routes.slots, self.number, are_level)[None]
+
+    def seconds(self, work: np.ndarray, model: TimeModel) -> np.ndarray:
+        """[passes, layers, phases], for their `work`."""
+        return _seconds(work, self.splits, model)
 
     @property
     def sampled_loads(self) -> np.ndarray:
         return self.loads if self.sample is None else self.sample.sum(0)
 
 
-def price_each(
+def seconds_of_each(
     routes: Sequence[Routes], counts: np.ndarray, splits: np.ndarray, model: TimeModel
-) -> Price:
-    """Of single passes, given as to `flows_of`."""
+) -> np.ndarray:
+    """[passes, layers, phases], of single passes that are given as to `flows_of`."""
+    return _seconds(_work(routes, counts, splits, model), splits, model)
+
+
+def _work(
+    routes: Sequence[Routes],
+    counts: np.ndarray,
+    splits: np.ndarray,
+    model: TimeModel,
+    are_level: bool = False,
+) -> np.ndarray:
     slots = np.array([each.slots for each in routes])
-    price = _price(model.work(flows_of(routes, counts, splits, model), slots), model)
-    price.seconds[splits == Split.BEST, :, EXPERTS] += model.cost.seconds_to_choose
-    return price
+    return model.work(flows_of(routes, counts, splits, model), slots, are_level)
 
 
-def _price(work: np.ndarray, model: TimeModel) -> Price:
-    return Price(model.seconds(work), work[..., TOKENS].max(-1))
+def _seconds(work: np.ndarray, splits: np.ndarray, model: TimeModel) -> np.ndarray:
+    seconds = model.seconds(work)
+    seconds[np.flatnonzero(splits == Split.BEST), :, EXPERTS] += model.cost.seconds_to_choose
+    return seconds

@@ -58,6 +58,7 @@ def attach(
     seed: int | None = None,
     log: PathLike | None = None,
     trace: PathLike | None = None,
+    trace_tokens: int = 0,
     metrics: Any = None,
     placement: Placement | PathLike | None = None,
     state: PathLike | None = None,
@@ -95,6 +96,7 @@ def attach(
         seed: draws the rounding thresholds (0).
         log: a file for one JSON record per window.
         trace: a safetensors file for each window's counts.
+        trace_tokens: how many tokens' own choices the trace keeps too, as a sample.
         metrics: True for Prometheus's default registry, or a CollectorRegistry.
         placement: the placement to start from, or a file of one.
         state: a file from `runtime.save`, to go on from.
@@ -140,7 +142,7 @@ def attach(
         with in_agreement(world) as description:
             description |= Settings.resolve(given, None, world.size).as_json()
             description |= _describe_start(spare_slots, placement, state)
-            outputs, source = Outputs.checked(log, trace, metrics, autosave), None
+            outputs, source = Outputs.checked(log, trace, metrics, autosave, trace_tokens), None
             if checkpoint is not None:
                 on_error.enter_context(undone_on_error(model))
                 source = Checkpoint(checkpoint, model)

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from moe_placement.planning.settings import Settings
-from moe_placement.records.silence import SilenceCheck
+from moe_placement.records.recorder import Recorder
 from moe_placement.records.status import Status, describe_slow_rank
 from moe_placement.runtime.comm.world import RankError, World, digest
 from moe_placement.runtime.coordinator.coordinator import Coordinator, DetachedError, Request
@@ -26,6 +26,7 @@ from moe_placement.runtime.coordinator.roll_call import ANY_KEY, Intent
 from moe_placement.runtime.device.timing import Stopwatch, is_capturing
 from moe_placement.runtime.dispatch.no_backward import refuse_backward
 from moe_placement.runtime.load.padding import Padding, PaddingReader
+from moe_placement.runtime.load.sampling import Sampler
 from moe_placement.runtime.moe_layer.layers import Layer, MoeLayers
 from moe_placement.runtime.moe_layer.own_batches import OwnBatchLayers
 from moe_placement.runtime.rebalance.rebalancer import Rebalancer
@@ -66,9 +67,11 @@ class ForwardPass:
         coordinator: Coordinator,
         layers: MoeLayers,
         rebalancer: Rebalancer,
-        silence: SilenceCheck,
+        recorder: Recorder,
     ) -> None:
-        self._model, self._coordinator, self._silence = model, coordinator, silence
+        self._model, self._coordinator, self._silence = model, coordinator, recorder.silence
+        sizes = len(layers.layers), layers.layers[0].kind.num_experts
+        self._sampler = recorder.sample and Sampler(recorder.sample, *sizes)
         self._layers, self._rebalancer = layers, rebalancer
         self.layers, self.counting = layers.layers, True
         self.world, self.timeout = world, settings.timeout
@@ -104,7 +107,8 @@ class ForwardPass:
         """`stopwatch` has run since the pass began, if that moment is known."""
         self._layers.begin(counted, replayed)
         try:
-            yield
+            with self._sampler.during_pass(counted) if self._sampler else contextlib.nullcontext():
+                yield
             with torch.no_grad():
                 served = self._layers.end()
         except BaseException as error:
@@ -216,6 +220,8 @@ class ForwardPass:
 
     def _serve(self, layer: Layer, rows: Tensor, ids: Tensor, weights: Tensor) -> Tensor:
         padding = None if self._padding is None else self._padding[layer.number]
+        if self._sampler:
+            self._sampler.note(layer.number, ids, weights, padding)
         if not torch.is_grad_enabled():
             return self._layers.serve(layer, rows, ids, weights, padding)
         with torch.no_grad():

@@ -19,16 +19,20 @@ from torch import Tensor, nn
 
 from moe_placement._support.checks import whole_number
 from moe_placement.formats.files import PathLike
+from moe_placement.formats.recording import BatchSizes, Recording
 from moe_placement.formats.trace_files.native import TraceWriter
 from moe_placement.records.errors import ErrorLog
 from moe_placement.records.silence import SilenceCheck
+from moe_placement.records.so_far import TokenSample, sample_for
 from moe_placement.runtime.coordinator.termination import on_sigterm
 from moe_placement.runtime.device.timing import is_capturing
 from moe_placement.runtime.load.padding import Padding, PaddingReader
+from moe_placement.runtime.load.sampling import Sampler
 from moe_placement.runtime.load.windowed_load import WindowedLoad
 from moe_placement.runtime.model.continuous_batching import follow_continuous_batching
 from moe_placement.runtime.model.discovery import Adapters, find_layers, layer_numbers
 from moe_placement.runtime.model.entry_points import entry_points
+from moe_placement.runtime.model.facts import describe_model
 from moe_placement.runtime.model.modules import uncompiled
 from moe_placement.runtime.model.patches import Patches, require_unclaimed
 from moe_placement.runtime.model.surroundings import finish_decompressing
@@ -39,31 +43,49 @@ _handles = itertools.count()
 
 
 def watch(
-    model: nn.Module, trace: PathLike | None = None, *, interval: int = 16, adapter: Adapters = None
+    model: nn.Module,
+    trace: PathLike | None = None,
+    *,
+    interval: int = 16,
+    adapter: Adapters = None,
+    trace_tokens: int = 0,
 ) -> Watcher:
     """Count the tokens that each expert gets, and add a window to `trace` every `interval` passes.
 
+    The trace also keeps a sample of `trace_tokens` tokens' own choices.
     Ranks do not communicate. Under torchrun, rank r > 0 writes its own counts to NAME.rank{r}.EXT.
     """
-    return Watcher(uncompiled(model), trace, interval, adapter)
+    return Watcher(uncompiled(model), trace, interval, adapter, sample_for(trace, trace_tokens))
 
 
 class Watcher(Pausable):
     """What `watch` returns."""
 
     def __init__(
-        self, model: nn.Module, trace: PathLike | None, interval: int, adapter: Adapters
+        self,
+        model: nn.Module,
+        trace: PathLike | None,
+        interval: int,
+        adapter: Adapters,
+        sample: TokenSample | None,
     ) -> None:
         super().__init__(threading.RLock())
         require_unclaimed(model)
         self._interval = whole_number("interval", interval, 1)
         self._layers = layers = find_layers(model, adapter)
         experts = layers[0].num_experts
-        self._writer = None
+        self._writer, self._sample, self._top_k = None, sample, 0
+        self._sampler = sample and Sampler(sample, len(layers), experts)
         if trace is not None:
-            self._writer = TraceWriter(
-                _for_this_rank(Path(trace)), layer_numbers(model, layers), experts
+            path, run = (
+                Path(trace),
+                describe_model(model, layers[0].expert_tensors(), layers[0].device),
             )
+            if (rank := _rank()) is not None:
+                run["rank"] = rank
+                path = path.with_stem(f"{path.stem}.rank{rank}") if rank else path
+            self._writer = TraceWriter(path, layer_numbers(model, layers), experts, run)
+        self._sizes = BatchSizes()
         self._read_counts = np.zeros((len(layers), experts), dtype=np.int64)
         self._errors, self._silence = ErrorLog(), SilenceCheck([layer.name for layer in layers])
         self._in_pass = False
@@ -152,8 +174,10 @@ class Watcher(Pausable):
             if self._in_pass:  # one entry point has called another
                 return forward(*args, **kwargs)
             self._in_pass, self._padding = True, reader.read(args, kwargs)
+            sampler = None if compiling else self._sampler
             try:
-                output = forward(*args, **kwargs)
+                with sampler.during_pass(not self._pauses) if sampler else contextlib.nullcontext():
+                    output = forward(*args, **kwargs)
             finally:
                 self._in_pass, self._padding = False, []
             for counter in self._counters:
@@ -169,6 +193,9 @@ class Watcher(Pausable):
     def _count(self, layer: int, ids: Tensor, weights: Tensor) -> None:
         if self._in_pass:
             self._counter_of[layer].count(layer, ids, weights, self._padding[layer])
+            self._top_k = ids.shape[-1]
+            if self._sampler:
+                self._sampler.note(layer, ids, weights, self._padding[layer])
         elif not torch.compiler.is_compiling() and self._pauses == 0:
             self._silence.note_call_outside_a_pass(layer)
 
@@ -185,17 +212,22 @@ class Watcher(Pausable):
 
     def _read_windows(self, last: bool = False, state: list[Tensor] | None = None) -> None:
         """`state` stands in for the counters' tensors inside a graph, which may work on copies."""
+        size = len(self._counters[0].state)
         results = [
-            counter.read(state[3 * index : 3 * index + 3] if state else counter.state, last=last)
+            counter.read(state[size * index :][:size] if state else counter.state, last=last)
             for index, counter in enumerate(self._counters)
         ]
-        self._passes = results[0][1]
-        for window in np.sum([windows for windows, _ in results], axis=0):
+        self._passes, top_k = results[0].open_passes, self._top_k or 1
+        self._sizes.add((choices / top_k, passes) for choices, passes in results[0].sizes)
+        so_far: Recording = {"top_k": top_k, "batch_sizes": self._sizes.pairs()}
+        for window in np.sum([each.windows for each in results], axis=0):
             self._read_counts += window
             self._silence.check(window)
             if self._writer:
                 with self._errors.surviving("writing the trace"):
-                    self._writer.append(window)
+                    self._writer.append(
+                        window, so_far, self._sample.ids() if self._sample else None
+                    )
 
 
 @torch.library.custom_op(
@@ -213,6 +245,8 @@ def _real(device: torch.device) -> torch.device:
     return torch.device("cpu") if device.type == "meta" else device
 
 
-def _for_this_rank(path: Path) -> Path:
-    rank = dist.get_rank() if dist.is_initialized() else int(os.environ.get("RANK", 0))
-    return path.with_name(f"{path.stem}.rank{rank}{path.suffix}") if rank else path
+def _rank() -> int | None:
+    """None outside a job of several processes."""
+    if dist.is_initialized():
+        return dist.get_rank()
+    return int(os.environ["RANK"]) if "RANK" in os.environ else None

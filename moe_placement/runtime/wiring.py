@@ -22,6 +22,7 @@ from moe_placement.planning.settings import Settings
 from moe_placement.planning.window_length import MOST_PASSES, WindowLength
 from moe_placement.records.load_window import LoadWindow
 from moe_placement.records.recorder import Recorder
+from moe_placement.records.so_far import TokenSample, sample_for
 from moe_placement.routing.device.fused_choice import IN_PYTORCH, fastest_choosers
 from moe_placement.routing.routes import compile_routing
 from moe_placement.routing.rule import SplitRule
@@ -37,6 +38,7 @@ from moe_placement.runtime.expert_map import ExpertMap
 from moe_placement.runtime.forward_pass import ForwardPass
 from moe_placement.runtime.load.expert_load import ExpertLoad
 from moe_placement.runtime.model.discovery import layer_numbers
+from moe_placement.runtime.model.facts import describe_model
 from moe_placement.runtime.moe_layer.layers import MoeLayers, Parts
 from moe_placement.runtime.moe_layer.own_batches import OwnBatchLayers
 from moe_placement.runtime.moe_layer.shared_batch import SharedBatchLayers
@@ -66,10 +68,16 @@ class Outputs(NamedTuple):
     trace: PathLike | None = None
     registry: Any = None
     autosave: PathLike | None = None
+    sample: TokenSample | None = None  # for the trace
 
     @classmethod
     def checked(
-        cls, log: PathLike | None, trace: PathLike | None, metrics: Any, autosave: PathLike | None
+        cls,
+        log: PathLike | None,
+        trace: PathLike | None,
+        metrics: Any,
+        autosave: PathLike | None,
+        trace_tokens: int,
     ) -> Outputs:
         paths = [os.path.realpath(path) for path in (log, trace, autosave) if path is not None]
         if len(set(paths)) < len(paths):
@@ -78,7 +86,7 @@ class Outputs(NamedTuple):
             from moe_placement.records.metrics import check_registry
 
             check_registry(metrics)
-        return cls(log, trace, metrics, autosave)
+        return cls(log, trace, metrics, autosave, sample_for(trace, trace_tokens))
 
 
 def wire(
@@ -182,7 +190,7 @@ def wire(
         layers = OwnBatchLayers(cast(ProcessWorld, world), parts, agreement, metadata)
     else:
         layers = SharedBatchLayers(world, parts, agreement)
-    forward = ForwardPass(model, world, settings, coordinator, layers, rebalancer, recorder.silence)
+    forward = ForwardPass(model, world, settings, coordinator, layers, rebalancer, recorder)
     if recorder.metrics:
         recorder.metrics.show_status(forward.status)
         recorder.metrics.catch_up_with(stats.wait)
@@ -214,13 +222,19 @@ def _recorder(
         "slots": placement.slots.tolist(),
         "model": getattr(model, "name_or_path", None) or type(model).__name__,
     }
-    log, trace, _, _ = outputs if world.leads else Outputs()
+    shard = next(iter(takeover.shards[0].values()))
+    run["recording"] = describe_model(model, shard.storage.tensors, shard.device) | {
+        "ranks": world.size,
+        "nodes": world.size // (settings.ranks_per_node or world.size),
+        "is_data_parallel": world.kind == "distributed" and not settings.shared_batch,
+    }
+    log, trace, _, _, sample = outputs if world.leads else Outputs()
     metrics = None
     if outputs.registry:
         from moe_placement.records.metrics import Metrics
 
         metrics = Metrics(outputs.registry, type(model).__name__, run["layer_ids"])
-    return Recorder(run, log, trace, metrics, leads=world.leads)
+    return Recorder(run, log, trace, metrics, leads=world.leads, sample=sample)
 
 
 def _try_experts(

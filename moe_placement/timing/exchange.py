@@ -59,11 +59,17 @@ def rows_per_choice(
 
 
 def rows_of(
-    exchange: str, router: Router, nodes: int, flows: np.ndarray, slots: np.ndarray
+    exchange: str,
+    router: Router,
+    nodes: int,
+    flows: np.ndarray,
+    slots: np.ndarray,
+    are_level: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The more of what each rank sends and receives, [..., ranks]: in all, and across nodes.
 
     `flows` [..., nodes, ranks, width] has the choices that each node has for each of `slots`.
+    If the ranks `are_level`, each has the mean.
     """
     choices, per_node = flows.sum(-1), flows.shape[-2] // nodes
     if exchange == "all":
@@ -78,6 +84,8 @@ def rows_of(
     far = far * ~np.eye(nodes, dtype=np.bool_).repeat(per_node, 1)
 
     def busier_way(each: np.ndarray) -> np.ndarray:
+        if are_level:
+            return each.sum(-2).mean(-1, keepdims=True)
         return np.maximum(each.sum(-2), each.sum(-1).repeat(per_node, -1) / per_node)
 
     return busier_way(rows), busier_way(far)

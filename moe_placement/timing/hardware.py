@@ -69,6 +69,11 @@ class Gpu(NamedTuple):
             self.network_bytes, self.link_bytes / 2
         )
 
+    def flops_in(self, bits: float) -> float:
+        """Integers of 4 bits are computed in 16, as is any format that the GPU lacks."""
+        bits = 8 if round(bits) == 8 else 4 if bits < 5 else 16
+        return self.flops * 8 / (bits if bits >= self.fewest_bits else 16)
+
     def cost(
         self,
         expert: ExpertSize,
@@ -77,11 +82,9 @@ class Gpu(NamedTuple):
         experts: int = 256,
     ) -> CostModel:
         """In a layer of `experts`. Copies go at `link_bytes`, by default as inside a node."""
-        # Integers of 4 bits are computed in 16, as is any format that the GPU lacks.
-        bits = 8 if round(expert.bits) == 8 else 4 if expert.bits < 5 else 16
-        read, speed = expert.bytes / self.read_bytes, 8 / (bits if bits >= self.fewest_bits else 16)
+        read = expert.bytes / self.read_bytes
         return CostModel(
-            2 * expert.parameters / (speed * self.flops),
+            2 * expert.parameters / self.flops_in(expert.bits),
             seconds_per_copy(expert.bytes, link_bytes or self.copy_rates[0]),
             seconds_per_replica=read,
             seconds_per_call=self.call_seconds + self.held_share * read * slots_per_rank,

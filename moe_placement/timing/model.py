@@ -102,21 +102,24 @@ class TimeModel(NamedTuple):
         (rows, far_rows), cost = self.rows_per_choice, self.cost
         return rows * cost.seconds_per_sent_token, far_rows * cost.seconds_per_cross_node_token
 
-    def work(self, flows: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    def work(self, flows: np.ndarray, slots: np.ndarray, are_level: bool = False) -> np.ndarray:
         """[..., ranks, columns], in single passes on `slots` [..., ranks, width].
 
         `flows` [..., sources, ranks, width] has the choices that each source has for each slot.
+        If the ranks `are_level`, all that work is shared so that they finish together.
         """
-        return self._with_exchange(expert_work(flows.sum(-3)), flows, slots, 1)
+        return self._whole(expert_work(flows.sum(-3)), flows, slots, 1, are_level)
 
-    def expected_work(self, slot_counts: np.ndarray, slots: np.ndarray, passes: int) -> np.ndarray:
+    def expected_work(
+        self, slot_counts: np.ndarray, slots: np.ndarray, passes: int, are_level: bool = False
+    ) -> np.ndarray:
         """The same for `slot_counts` [..., ranks, width], which arrive at random over `passes`."""
         tokens = slot_counts.sum(-1)
         work = work_of(
             tokens, active_passes(slot_counts, passes).sum(-1), active_passes(tokens, passes)
         )
         flows = np.repeat(slot_counts[..., None, :, :] / self.sources, self.sources, -3)
-        return self._with_exchange(work, flows, slots, passes)
+        return self._whole(work, flows, slots, passes, are_level)
 
     def level_work(self, tokens: np.ndarray, reads: np.ndarray) -> np.ndarray:
         """[..., columns] of each rank, were all ranks' `tokens` and `reads` [...] level.
@@ -127,15 +130,19 @@ class TimeModel(NamedTuple):
         rows, far_rows = np.multiply.outer(self.rows_per_choice, tokens / self.ranks)
         return with_rows(work, rows, far_rows, passes=0)
 
-    def _with_exchange(
-        self, work: np.ndarray, flows: np.ndarray, slots: np.ndarray, passes: int
+    def _whole(
+        self, work: np.ndarray, flows: np.ndarray, slots: np.ndarray, passes: int, are_level: bool
     ) -> np.ndarray:
+        """The experts' `work`, with the exchange."""
+        if are_level:  # some rank must still read a whole expert
+            least = np.minimum(work.max(-2, keepdims=True), 1)
+            speeds = self.speeds[EXPERTS, :, None]
+            work = np.maximum(work.mean(-2, keepdims=True), least) * speeds / speeds.mean()
         if self.cost.exchange is None:
             return work
-        with_rows(work, *rows_of(self.cost.exchange, self.router, self.nodes, flows, slots), passes)
-        return (
-            work * np.asarray(flows.any((-3, -2, -1)))[..., None, None]
-        )  # a dense layer has no exchange
+        rows = rows_of(self.cost.exchange, self.router, self.nodes, flows, slots, are_level)
+        is_routed = np.asarray(flows.any((-3, -2, -1)))  # a dense layer has no exchange
+        return with_rows(work, *rows, passes) * is_routed[..., None, None]
 
     def rank_seconds(self, work: np.ndarray) -> np.ndarray:
         """[..., ranks, phases], for `work` [..., ranks, columns]."""

@@ -48,7 +48,7 @@ def test_the_example_prints_a_table_and_draws_a_page(tmp_path, capsys):
     assert main(["replay", "--example", "--report", str(tmp_path / "page.html")]) == 0
     rows = {line.split()[0]: line.split() for line in capsys.readouterr().out.splitlines()[-4:]}
     assert float(rows["guarded"][-1]) < min(float(rows[name][-1]) for name in ("fixed", "periodic"))
-    assert (tmp_path / "page.html").read_text().count("data:image/png") == 2
+    assert (tmp_path / "page.html").read_text().count("data:image/png") == 3
 
 
 def test_plan_reaches_the_known_optimum_and_replay_starts_from_it(command):

@@ -56,7 +56,7 @@ def test_the_page_is_self_contained_and_qualifies_its_verdict(
     assert verdict in page
     assert "Routed: 2 MoE layers" in page
     assert records[0]["run"]["started"][:10] in page
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 4
+    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 6
 
 
 def test_text_from_the_log_stays_text(run, tmp_path):
@@ -79,7 +79,7 @@ def test_text_from_the_log_stays_text(run, tmp_path):
 def test_a_log_of_version_1_makes_a_page(tmp_path):
     log = Path(__file__).parents[1] / "formats" / "version_1" / "run.jsonl"
     assert main(["report", str(log), "-o", str(tmp_path / "page.html")]) == 0
-    assert (tmp_path / "page.html").read_text().count("data:image") == 3
+    assert (tmp_path / "page.html").read_text().count("data:image") == 5
 
 
 def test_a_long_log_is_binned_without_loss(run, tmp_path):

@@ -133,7 +133,7 @@ def test_a_part_of_the_weights_proves_nothing(tmp_path, caplog):
     assert (whole.moe_layers, whole.expert_bytes) == ([1, 2], 3 * 32 * 16 * 4)
     max(tmp_path.glob("*.safetensors")).unlink()
     part = read_model_config(tmp_path)
-    assert (part.moe_layers, part.source) == ([1, 2], "its family in transformers")
+    assert (part.moe_layers, part.source) == ([1, 2], "the names of its config's fields")
     assert "some of their files are missing" in caplog.text
 
 

@@ -76,13 +76,13 @@ def test_a_change_of_topic_is_answered_within_three_large_passes():
 
 
 def pricing(rank):
-    threads, price_each = set(), stats.price_each
+    threads, seconds_of_each = set(), stats.seconds_of_each
 
     def noting(routes, *rest):
         threads.update(threading.current_thread().name for _ in routes)
-        return price_each(routes, *rest)
+        return seconds_of_each(routes, *rest)
 
-    stats.price_each = noting
+    stats.seconds_of_each = noting
     model = models.Routed()
     runtime = mp.attach(model, spare_slots=2, interval=4, cost=models.COST)
     for step in range(14):
@@ -100,8 +100,8 @@ def test_one_rank_prices_the_passes_on_another_thread_and_all_learn_the_result()
 
 @torch.no_grad()
 def test_a_large_layer_is_priced_on_a_sample_that_misses_no_kind_of_pass(monkeypatch):
-    priced, price_each = [], stats.price_each
-    monkeypatch.setattr(stats, "price_each", lambda *a: priced.append(len(a[1])) or price_each(*a))
+    priced, price = [], stats.seconds_of_each
+    monkeypatch.setattr(stats, "seconds_of_each", lambda *a: priced.append(len(a[1])) or price(*a))
     model = models.Routed(layers=1, experts=256)
     runtime = mp.attach(model, devices=2, spare_slots=2, interval=16, cost=models.COST)
     for step in range(32):

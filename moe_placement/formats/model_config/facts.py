@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from moe_placement.formats.placements import in_words
+from moe_placement.timing.step import Trunk
 
 
 class ModelConfig(NamedTuple):
@@ -20,6 +21,7 @@ class ModelConfig(NamedTuple):
     source: str = "the names of its config's fields"
     width: int | None = None  # of the rows that the experts are sent
     groups: tuple[int, int] = (1, 1)  # of experts; and of those, how many a token chooses from
+    trunk: Trunk | None = None
 
     def in_words(self) -> str:
         """One line."""

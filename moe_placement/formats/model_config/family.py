@@ -15,12 +15,17 @@ from moe_placement.formats.model_config.tensors import Stored, experts_by_layer
 
 logger = logging.getLogger(__name__)
 
+# Building a family takes seconds. These need not be built: a test holds their fields to it.
+PLAIN_FAMILIES = ("deepseek_v3",)
+
 
 def corrected(model: ModelConfig, content: dict[str, Any]) -> ModelConfig:
     """`model`, which was read from the fields of `content`, with what the built family shows."""
     config, experts = fields.flattened(content), model.experts or 1
-    found = experts_by_layer(_built(content), experts) if "model_type" in config else {}
-    if not found:
+    is_told = model.moe_layers and model.expert_parameters
+    if "model_type" not in config or (is_told and config["model_type"] in PLAIN_FAMILIES):
+        return model
+    if not (found := experts_by_layer(_built(content), experts)):
         return model
     # A family fills in its own defaults for fields that it knows by other names.
     stated = {n * times for n in config.values() if type(n) is int for times in (1, 2, experts)}

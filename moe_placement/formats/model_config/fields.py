@@ -68,9 +68,23 @@ def flattened(content: Config) -> dict[str, Any]:
 
 def fields_of(config: Any) -> ModelConfig:
     """Of a config object, as transformers has them."""
+    return read_fields(plain_fields(config))
+
+
+def plain_fields(config: Any) -> dict[str, Any]:
+    """Those of a config object that suit JSON and may tell sizes. Its paths are left out."""
     to_dict = getattr(config, "to_dict", None)
-    content = to_dict() if callable(to_dict) else getattr(config, "__dict__", {})
-    return read_fields(flattened(content))
+    content = flattened(to_dict() if callable(to_dict) else getattr(config, "__dict__", {}))
+
+    def is_plain(value: Any) -> bool:
+        each = value if isinstance(value, list | tuple) else [value]
+        return len(each) <= MAX_LAYERS and all(type(x) in (int, bool, str) for x in each)
+
+    plain = {name: x for name, x in content.items() if is_plain(x) and not name.startswith("_")}
+    if isinstance(scheme := content.get("quantization_config"), Mapping):
+        method = scheme.get("quant_method")  # which may be an enum
+        plain["quantization_config"] = {"quant_method": str(getattr(method, "value", method))}
+    return plain
 
 
 def read_fields(config: Config) -> ModelConfig:

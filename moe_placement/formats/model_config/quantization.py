@@ -11,7 +11,7 @@ from typing import Any
 
 from moe_placement.formats.input_checks import parse_json, read_text
 
-_FILES = ("hf_quant_config.json", "quantize_config.json", "quant_config.json")
+FILES = ("hf_quant_config.json", "quantize_config.json", "quant_config.json")
 _DTYPES = {"float32": 32, "bfloat16": 16, "float16": 16, "bf16": 16, "fp16": 16}
 # The first that a format's name matches. NVFP4 has a byte of scale for 16 values, and MX for 32.
 _FORMATS = {
@@ -33,7 +33,7 @@ def expert_bits(
         str(config.get("dtype") or config.get("torch_dtype")).removeprefix("torch.")
     )
     scheme = dict(config.get("quantization_config") or config.get("quantization") or {})
-    for path in (folder / name for name in _FILES) if folder else ():
+    for path in (folder / name for name in FILES) if folder else ():
         if path.exists():
             content = parse_json(read_text(path))
             scheme |= {k: v for k, v in content.get("quantization", content).items() if v}

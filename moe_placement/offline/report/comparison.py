@@ -1,13 +1,15 @@
-"""The page that compares replayed policies."""
+"""The page about a trace: the answer, and then the policies if they were replayed."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from moe_placement.offline.replay import Replay, merge_steps
+from moe_placement.offline.report.gain import add_answer, add_assumptions
 from moe_placement.offline.report.page import BLUE, GREEN, GREY, ORANGE, Figure, Page, new_figure
 
 _COLOURS = {"guarded": BLUE, "paper": GREEN, "periodic": ORANGE, "fixed": GREY}
@@ -16,45 +18,25 @@ _MAX_POINTS = 512
 
 def write_comparison(
     path: Path,
+    answer: dict[str, Any],
+    assumptions: list[str],
+    details: tuple[str, Sequence[Sequence[str]]],
     runs: Mapping[str, Replay],
-    notes: Sequence[str],
-    table: Sequence[Sequence[str]],
-    spare_slots: tuple[str, Sequence[Sequence[str]]] | None = None,
 ) -> None:
-    page = Page("Expert placement: policies compared")
-    for note in notes:
-        page.text(note + ".")
-    if runs:  # else the trace is a single total
-        totals = {name: run.totals()["total_seconds"] for name, run in runs.items()}
-        best = min(totals, key=totals.__getitem__)
-        page.verdict(f"Lowest modelled total, copies included: {best}, at {totals[best]:.4g} s.")
-    page.table(table)
-    if spare_slots:
-        page.text(spare_slots[0] + ".")
-        page.table(spare_slots[1])
-    if not runs:
-        page.write(path)
-        return
-    page.chart("Total cost", "Time on the busiest ranks, and time copying.", _totals_chart(runs))
-    page.chart(
-        "Over time",
-        "The busiest rank's tokens over the mean rank's, and the copies made so far.",
-        _timeline_chart(runs),
-    )
+    """`details` are a caption and a table."""
+    page = Page("Expert placement: what would we gain?")
+    add_answer(page, answer)
+    add_assumptions(page, assumptions)
+    page.heading("Details")
+    page.text(details[0])
+    page.table(details[1])
+    if runs:
+        page.chart(
+            "Over time",
+            "The busiest rank's tokens over the mean rank's, and the copies made so far.",
+            _timeline_chart(runs),
+        )
     page.write(path)
-
-
-def _totals_chart(runs: Mapping[str, Replay]) -> Figure:
-    figure = new_figure(1.1 + 0.4 * len(runs))
-    axes = figure.subplots()
-    latency = [run.latency_seconds.sum() for run in runs.values()]
-    copying = [run.copy_seconds.sum() for run in runs.values()]
-    axes.barh(list(runs), latency, color=BLUE, label="serving")
-    axes.barh(list(runs), copying, left=latency, color=ORANGE, label="copying")
-    axes.invert_yaxis()
-    axes.set_xlabel("modelled seconds")
-    axes.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
-    return figure
 
 
 def _timeline_chart(runs: Mapping[str, Replay]) -> Figure:

@@ -13,11 +13,14 @@ from moe_placement.formats.input_checks import parsing, reading
 from moe_placement.formats.run_log import RunInfo, WindowRecord, read_run_log
 from moe_placement.placement import Placement
 from moe_placement.records.run_totals import RunTotals
+from moe_placement.records.so_far import RunSoFar
 
 _MAX_BINS = 512
 _SERIES = (
     "measured_seconds",
     "modelled_seconds",
+    "placed_seconds",
+    "unmoved_seconds",
     "measured_exchange_seconds",
     "modelled_exchange_seconds",
     "imbalance",
@@ -39,6 +42,7 @@ class History:
 
     def __init__(self, run: RunInfo) -> None:
         self.run, self.totals = run, RunTotals()
+        self.so_far, self.cost = RunSoFar(run), dict[str, Any]()  # the latest prices
         self.errors: Counter[str] = Counter()
         self.slow_windows: Counter[int] = Counter()  # by rank
         self.least_speeds: dict[int, float] = {}
@@ -60,6 +64,8 @@ class History:
         fields: dict[str, Any] = dict.fromkeys(_SERIES, [0.0] * len(record["imbalance"]))
         fields |= {"served_imbalance": record["imbalance"], **record}
         self.totals.add(record)
+        self.so_far.add(record)
+        self.cost = record["cost"]
         timing = record.get("timing", "layers")
         self.timed_whole += timing in ("passes", "replays")
         self.is_modelled |= timing == "modelled"
@@ -110,6 +116,10 @@ class History:
     def series(self, name: str) -> np.ndarray:
         """A per-layer field of the records, summed within bins, [bins, layers]."""
         return self._series[: len(self.windows), _SERIES.index(name)]
+
+    def logged_loads(self) -> np.ndarray:
+        """The counts of those bins that have any, [steps, layers, experts]."""
+        return self._loads[self._loads.any((1, 2))]
 
     def loads(self) -> np.ndarray:
         """Each expert's load over the layer's mean, [bins, layers, experts]."""

@@ -24,6 +24,7 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
 h2 { margin: 2rem 0 0; font-size: 1.2rem; }
+li { overflow-wrap: anywhere; font-size: .92rem; }
 p { margin: .3rem 0 .6rem; overflow-wrap: anywhere; }
 img { width: 100%; }
 .verdict { font-size: 1.1rem; padding: .8rem 1rem; border-left: 5px solid #0072b2;
@@ -50,6 +51,9 @@ class Page:
 
     def text(self, text: str) -> None:
         self._parts.append(f"<p>{html.escape(text)}</p>")
+
+    def items(self, texts: Sequence[str]) -> None:
+        self._parts.append(f"<ul>{''.join(f'<li>{html.escape(x)}</li>' for x in texts)}</ul>")
 
     def verdict(self, text: str) -> None:
         self._parts.append(f'<p class="verdict">{html.escape(text)}</p>')

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from moe_placement.offline.report.history import History, read_history
+from moe_placement.formats.input_checks import parsing
+from moe_placement.offline.report.gain import add_answer, add_assumptions
+from moe_placement.offline.report.gain_of_run import gain_of_run
+from moe_placement.offline.report.history import History
 from moe_placement.offline.report.page import (
     BLUE,
-    GREEN,
     GREY,
     ORANGE,
     Figure,
@@ -29,12 +31,19 @@ _TIMED_WHOLE = (
 )
 
 
-def write_run_report(log: Path, output: Path) -> dict[str, Any]:
-    """Write the page; returns the run's totals and the verdict."""
-    history = read_history(log)
-    page, conclusion = Page(f"Expert placement: {log.name}"), verdict(history)
+def write_run_report(
+    history: History, name: str, output: Path, context: int, throughput: float | None
+) -> dict[str, Any]:
+    """Write the page. Returns the run's totals, its answer, and the verdict on its copies."""
+    page, conclusion = Page(f"Expert placement: {name}"), verdict(history)
     page.text(_description(history))
-    page.verdict(conclusion)
+    with parsing("run log"):
+        gain = gain_of_run(history, context, throughput)
+    if gain:
+        add_answer(page, gain["answer"])
+        add_assumptions(page, gain["answer"]["assumptions"])
+    page.heading("The run")
+    page.text(conclusion)
     if history.errors:
         page.heading("Errors")
         common = history.errors.most_common(_ERRORS_SHOWN)
@@ -42,10 +51,11 @@ def write_run_report(log: Path, output: Path) -> dict[str, Any]:
     binned = history.windows_per_bin > 1
     note = f" Each point covers {history.windows_per_bin} windows." if binned else ""
     page.chart(
-        "Imbalance",
-        "The busiest rank's tokens over the mean rank's, averaged over layers; 1 is perfect."
+        "Over time",
+        "Above, the MoE layers' modelled time, with each pass priced as it was served. Below it, "
+        "the busiest rank's tokens over the mean rank's, for each window as a whole; 1 is perfect."
         + note,
-        _imbalance_chart(history),
+        _timeline_chart(history),
     )
     if history.rank_tokens.any():
         page.chart(
@@ -78,10 +88,14 @@ def write_run_report(log: Path, output: Path) -> dict[str, Any]:
     page.table(_layer_table(history))
     page.write(output)
     error = history.model_error()
-    return history.totals.as_dict() | {
-        "verdict": conclusion,
-        "model_error": error and error._asdict(),
-    }
+    return (
+        history.totals.as_dict()
+        | (gain or {})
+        | {
+            "verdict": conclusion,
+            "model_error": error and error._asdict(),
+        }
+    )
 
 
 def _description(history: History) -> str:
@@ -139,23 +153,22 @@ def _line_style(history: History) -> dict[str, Any]:
     return {"marker": "." if len(history.windows) < 50 else None, "linewidth": 1.4}
 
 
-def _imbalance_chart(history: History) -> Figure:
-    figure, x = new_figure(3.8), _bin_centres(history)
-    above, below = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    for name, label, colour in (
-        ("unmoved_imbalance", "had nothing moved", GREY),
-        ("imbalance", "as placed, split evenly", BLUE),
-        ("served_imbalance", "as served, pass by pass", GREEN),
+def _timeline_chart(history: History) -> Figure:
+    figure, x = new_figure(5.2), _bin_centres(history)
+    above, middle, below = figure.subplots(3, sharex=True, height_ratios=[5, 4, 2])
+    unmoved = np.maximum(history.series("unmoved_seconds").sum(1), 1e-300)
+    was_served = history.series("unmoved_seconds").any(1)
+    for seconds, imbalance, label, colour in (
+        ("unmoved_seconds", "unmoved_imbalance", "had nothing moved", GREY),
+        ("placed_seconds", "imbalance", "with moe_placement", BLUE),
     ):
-        if (
-            name == "served_imbalance"
-            and (history.series(name) == history.series("imbalance")).all()
-        ):
-            continue  # the log does not have it
-        mean = history.series(name).mean(1) / history.windows
-        above.plot(x, mean, color=colour, label=label, **_line_style(history))
-    above.set(ylabel="imbalance", ylim=(1, None))
-    above.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+        style = {"color": colour, "label": label} | _line_style(history)
+        share = history.series(seconds).sum(1) / unmoved
+        above.plot(x[was_served], share[was_served], **style)
+        middle.plot(x, history.series(imbalance).mean(1) / history.windows, **style)
+    above.set(ylabel="time, over never moving", ylim=(0, max(1.1, above.get_ylim()[1])))
+    above.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    middle.set(ylabel="imbalance", ylim=(1, None))
     copies = history.series("copies").sum(1)
     below.vlines(x[copies > 0], 0, copies[copies > 0], color=ORANGE, linewidth=2)
     below.set(ylabel="copies", ylim=(0, max(1, copies.max()) * 1.05))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +15,13 @@ from moe_placement.runtime.load.padding import Padding
 
 # The device keeps this many bytes of windows that the host has not read. Later ones merge.
 _UNREAD_BYTES, _MOST_UNREAD = 16 * 2**20, 1024
+_OCTAVES = 32  # of a pass's choices
+
+
+class Read(NamedTuple):
+    windows: np.ndarray  # the finished ones, [windows, layers, experts]
+    open_passes: int  # of the window that is still open
+    sizes: list[tuple[float, int]]  # since the last read: a pass's choices, and how many such came
 
 
 class WindowedLoad:
@@ -31,7 +39,13 @@ class WindowedLoad:
         # `_counts` as it was at the end of each unread window.
         self._snapshots = static_tensor((capacity, len(self._counts)), device)
         self._passes = static_tensor((1,), device)
-        self.state = [self._counts, self._snapshots, self._passes]
+        # A layer's choices in `_counts` when the last pass ended; and by the octave of a pass's own
+        # choices, their sum and the number of such passes.
+        self._choices, self._sizes = (
+            static_tensor((1,), device),
+            static_tensor((_OCTAVES, 2), device),
+        )
+        self.state = [self._counts, self._snapshots, self._passes, self._choices, self._sizes]
         # 1, or 0 in a pause. As a tensor it also reaches graphs that were made before the pause.
         self._weight = static_tensor((1,), device).fill_(1)
 
@@ -58,13 +72,14 @@ class WindowedLoad:
         window = (self._passes // self._interval).clamp(max=self._snapshots.shape[0] - 1)
         self._snapshots.index_copy_(0, window, self._counts[None])
         self._passes.add_(self._weight)
+        choices = self._most_choices(self._counts) - self._choices
+        octave = choices.clamp(min=1).float().log2().ceil().long().clamp(max=_OCTAVES - 1)
+        self._sizes.index_add_(0, octave, torch.stack([choices, choices.sign()], 1))
+        self._choices.add_(choices)
 
-    def read(self, state: Sequence[Tensor], *, last: bool) -> tuple[np.ndarray, int]:
-        """Take the finished windows [windows, layers, experts], with `last` the open one too.
-
-        Also returns how many passes the open window has.
-        """
-        counts, snapshots, passes = state
+    def read(self, state: Sequence[Tensor], *, last: bool) -> Read:
+        """Take the finished windows, with `last` the open one too."""
+        counts, snapshots, passes, choices, sizes = state
         finished, left = divmod(int(passes), self._interval)
         if left and (last or finished >= len(snapshots)):
             finished, left = finished + 1, 0
@@ -74,11 +89,17 @@ class WindowedLoad:
             counts -= ends[-1]
             snapshots[0] = counts
             passes.fill_(left)
-        return self._by_layer(windows), left
+            choices.copy_(self._most_choices(counts))
+        pairs = [(total / number, number) for total, number in sizes.tolist() if number]
+        sizes.zero_()
+        return Read(self._by_layer(windows), left, pairs)
 
     def open_counts(self) -> np.ndarray:
         """What `read` has not taken, [layers, experts]."""
         return self._by_layer(self._counts.cpu().numpy()[None])[0].copy()
+
+    def _most_choices(self, counts: Tensor) -> Tensor:
+        return counts.view(-1, self._experts + 1)[:, :-1].sum(1).amax(0, keepdim=True)
 
     def _by_layer(self, rows: np.ndarray) -> np.ndarray:
         bins = self._experts + 1

@@ -19,7 +19,7 @@ import numpy as np
 from moe_placement._support.threads import JobQueue
 from moe_placement.records.load_window import LoadWindow, Times
 from moe_placement.records.recorder import Recorder
-from moe_placement.routing.passes import price_each
+from moe_placement.routing.passes import seconds_of_each
 from moe_placement.routing.routes import Routes
 from moe_placement.routing.rule import Split
 from moe_placement.runtime.comm.world import RankError, World
@@ -200,9 +200,10 @@ class Stats:
         placed = [stretch.passes[each].routes for each in sampled]
         both = placed, [unmoved._replace(hot_from=each.hot_from) for each in placed]
         prices = (
-            price_each(each, loads[sampled], stretch.splits[sampled], rule.model) for each in both
+            seconds_of_each(each, loads[sampled], stretch.splits[sampled], rule.model)
+            for each in both
         )
-        return np.stack([each.seconds.sum(2) for each in prices])[:, of_pass]
+        return np.stack([each.sum(2) for each in prices])[:, of_pass]
 
     def _enter(self, entry: _Entry, figures: _Figures) -> None:
         stretch, errors = entry
@@ -254,6 +255,7 @@ def _add(window: LoadWindow, stretch: Stretch, figures: _Figures) -> None:
         passes = slice(start, start := start + len(list(run)))
         placement = stretch.passes[passes.start].placement
         window.add_counts(tokens[passes].sum(0), loads[passes].sum(0), placement)
+    window.add_sizes(tokens, stretch.top_k)
     window.add_seconds(*figures.seconds.sum(1))
     if figures.times:
         window.add_times(figures.times)
