@@ -78,7 +78,7 @@ def ratio(above: Sequence[float], below: Sequence[float], parts: int = 4) -> str
 def against_prediction(
     trace: Path, spare_slots: int, never: Sequence[float], ours: Sequence[float]
 ) -> str:
-    """The measured gain in tokens a second, beside what `replay` makes of never moving's `trace`."""
+    """The measured gain in tokens a second, beside `replay`'s from never moving's `trace`."""
     command = [
         "-m",
         "moe_placement",

@@ -42,6 +42,8 @@ class CostModel:
         seconds_per_sent_token: one token, there and back, on the rank that sends or receives most.
         seconds_per_cross_node_token: the same for those that cross nodes. The two kinds of link
             work at once, so only the longer counts.
+        shared_network: whether a node's ranks share one link to the other nodes. Each of them then
+            waits as if it had the mean of their tokens that cross.
     """
 
     seconds_per_token: float
@@ -58,6 +60,7 @@ class CostModel:
     seconds_per_exchange: float = 0.0
     seconds_per_sent_token: float = 0.0
     seconds_per_cross_node_token: float = 0.0
+    shared_network: bool = False
 
     def __post_init__(self) -> None:
         for name in ("seconds_per_token", "seconds_per_copy"):
@@ -82,7 +85,8 @@ class CostModel:
         if not (isinstance(self.overlap, numbers.Real) and 0 <= self.overlap <= 1):
             raise ValueError(f"overlap must be from 0 to 1, got {self.overlap!r}")
         object.__setattr__(self, "overlap", float(self.overlap))
-        object.__setattr__(self, "parallel_copies", bool(self.parallel_copies))
+        for name in ("parallel_copies", "shared_network"):
+            object.__setattr__(self, name, bool(getattr(self, name)))
         object.__setattr__(self, "rank_speeds", checked_speeds("rank_speeds", self.rank_speeds))
 
     def speeds(self, ranks: int) -> np.ndarray:

@@ -145,9 +145,8 @@ def _add_model(
     if balancer.settings.start and os.environ.get("VLLM_ELASTIC_EP_SCALE_UP_LAUNCH", "0") == "0":
         if is_target:
             balancer.start_from_plan(held, len(group.ranks), facts.layer_ids)
-        state.expert_rearrangement_step = (
-            parallel.eplb_config.step_interval
-        )  # so, at the first step
+        # So the first step rearranges.
+        state.expert_rearrangement_step = parallel.eplb_config.step_interval
     if is_target and group.rank_in_group == 0:
         role = "on trial beside vLLM's policy" if balancer.settings.trial else "planning"
         prices = facts.describe_prices(balancer.settings)

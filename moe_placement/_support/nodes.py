@@ -9,6 +9,7 @@ import os
 import socket
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 
 
@@ -46,3 +47,8 @@ def count_nodes(names: Sequence[str]) -> int:
     """`names` has each rank's. 0 unless the nodes are equal runs of consecutive ranks."""
     runs = [len(list(run)) for _, run in itertools.groupby(names)]
     return len(runs) if len(set(runs)) == 1 and len(runs) == len(set(names)) else 0
+
+
+def same_node(rank: int, ranks: int, nodes: int) -> np.ndarray:
+    """Whether each of the `ranks` is on the node of `rank`."""
+    return np.arange(ranks) * nodes // ranks == rank * nodes // ranks

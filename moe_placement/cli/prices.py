@@ -179,6 +179,7 @@ def describe(result: dict[str, Any]) -> list[str]:
         near, far = result["seconds_per_sent_token"], result["seconds_per_cross_node_token"]
         lines.append(f"A token is sent {_SENT[exchange]} ({sources['exchange']})")
         lines.append(f"That costs {near:.3g} s there and back, or {far:.3g} s between nodes")
+        lines += ["A node's ranks share one link to the others"] * result["shared_network"]
     return lines + ["A move takes as long as its busiest rank's copies"] * result["parallel_copies"]
 
 

@@ -133,12 +133,10 @@ def wire(
             first, seconds_to_choose=time_choosing(choosers, expert_map.candidates[0])
         )
         exchanges = None
-        if world.kind == "distributed" and world.size > 1:
-            first = dataclasses.replace(
-                first,
-                exchange="all" if settings.shared_batch else "exact" if settings.exact else "rank",
-            )
-            exchanges = time_exchanges(world, rule.model.nodes, row_bytes)
+        if isinstance(world, ProcessWorld) and world.size > 1:
+            exchanges, is_shared = time_exchanges(world, rule.model.nodes, row_bytes)
+            exchange = "all" if settings.shared_batch else "exact" if settings.exact else "rank"
+            first = dataclasses.replace(first, exchange=exchange, shared_network=is_shared)
         fit = CostFit(world.size, samples, first, exchanges)
         cost = fit.cost()
         if saved and (saved.placement.num_ranks, saved.cost.exchange) == (

@@ -64,12 +64,12 @@ def rows_of(
     nodes: int,
     flows: np.ndarray,
     slots: np.ndarray,
-    are_level: bool = False,
+    sharing: tuple[int, int] = (1, 1),
 ) -> tuple[np.ndarray, np.ndarray]:
     """The more of what each rank sends and receives, [..., ranks]: in all, and across nodes.
 
     `flows` [..., nodes, ranks, width] has the choices that each node has for each of `slots`.
-    If the ranks `are_level`, each has the mean.
+    For each of the two, runs of `sharing` ranks share the carrying, and so each has their mean.
     """
     choices, per_node = flows.sum(-1), flows.shape[-2] // nodes
     if exchange == "all":
@@ -83,12 +83,17 @@ def rows_of(
         far = _tokens_reaching(_by_node(by_group, nodes), router).repeat(per_node, -1) / per_node
     far = far * ~np.eye(nodes, dtype=np.bool_).repeat(per_node, 1)
 
-    def busier_way(each: np.ndarray) -> np.ndarray:
-        if are_level:
-            return each.sum(-2).mean(-1, keepdims=True)
-        return np.maximum(each.sum(-2), each.sum(-1).repeat(per_node, -1) / per_node)
+    def busier_way(each: np.ndarray, run: int) -> np.ndarray:
+        ways = each.sum(-2), each.sum(-1).repeat(per_node, -1) / per_node
+        return np.maximum(*(_mean_of_runs(way, run) for way in ways))
 
-    return busier_way(rows), busier_way(far)
+    return busier_way(rows, sharing[0]), busier_way(far, sharing[1])
+
+
+def _mean_of_runs(by_rank: np.ndarray, run: int) -> np.ndarray:
+    if run == 1:
+        return by_rank
+    return by_rank.reshape(*by_rank.shape[:-1], -1, run).mean(-1).repeat(run, -1)
 
 
 def reach_of_nodes(

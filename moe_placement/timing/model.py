@@ -140,7 +140,9 @@ class TimeModel(NamedTuple):
             work = np.maximum(work.mean(-2, keepdims=True), least) * speeds / speeds.mean()
         if self.cost.exchange is None:
             return work
-        rows = rows_of(self.cost.exchange, self.router, self.nodes, flows, slots, are_level)
+        on_a_link = self.ranks // self.nodes if self.cost.shared_network else 1
+        sharing = (self.ranks, self.ranks) if are_level else (1, on_a_link)
+        rows = rows_of(self.cost.exchange, self.router, self.nodes, flows, slots, sharing)
         is_routed = np.asarray(flows.any((-3, -2, -1)))  # a dense layer has no exchange
         return with_rows(work, *rows, passes) * is_routed[..., None, None]
 

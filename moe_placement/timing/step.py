@@ -26,7 +26,7 @@ SMALL_KERNELS_SECONDS, ATTENTION_SHARE = 42e-6, 0.72
 # by expert and back does so this often for each of them.
 _ROW_PASSES, _ROW_PASSES_PER_CHOICE = 12, 2
 # When two halves of a batch overlap, this share of the shorter activity still shows. It is set so
-# that overlapping is worth the 25% to 35% that SGLang's team reports.
+# that overlapping is worth about the 25% to 35% that SGLang's team reports.
 _UNHIDDEN = 0.15
 # DeepEP's prefill kernels keep 20 of a Hopper GPU's 132 multiprocessors. Its decode kernels none.
 _SLOWED_BY_SENDING = 132 / 112

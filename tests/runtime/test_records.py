@@ -80,7 +80,7 @@ def test_an_unwritable_file_is_reported_and_serving_goes_on(output, tmp_path, ca
 def fill_the_disk(folder):
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     runtime = serve(0, log=folder / "log", trace=folder / "trace", interval=1, cost=models.COST)
-    for limit, steps in ((3000, range(40)), (resource.RLIM_INFINITY, range(40, 42))):
+    for limit, steps in ((5000, range(40)), (resource.RLIM_INFINITY, range(40, 42))):
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
         for step in steps:
             runtime._model(*models.batch(100, step, hot=[step // 8]))

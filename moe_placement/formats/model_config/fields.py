@@ -73,8 +73,10 @@ def fields_of(config: Any) -> ModelConfig:
 
 def plain_fields(config: Any) -> dict[str, Any]:
     """Those of a config object that suit JSON and may tell sizes. Its paths are left out."""
-    to_dict = getattr(config, "to_dict", None)
-    content = flattened(to_dict() if callable(to_dict) else getattr(config, "__dict__", {}))
+    try:
+        content = flattened(config.to_dict())
+    except Exception:  # it is the user's own class, and no fact is worth a failure
+        content = flattened(getattr(config, "__dict__", {}))
 
     def is_plain(value: Any) -> bool:
         each = value if isinstance(value, list | tuple) else [value]

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import contextlib
-from typing import cast
 
 import numpy as np
 import torch
 
+from moe_placement._support.nodes import same_node
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
 from moe_placement.routing.device.candidate_tables import CandidateTables
 from moe_placement.routing.device.fused_choice import Choosers
 from moe_placement.runtime.comm.process_world import ProcessWorld
-from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.device.timing import Stopwatch
 from moe_placement.runtime.model.trial import RowFormat
 from moe_placement.runtime.rebalance.transfers import Transfers
@@ -81,27 +80,37 @@ def price_copies(
     return CostModel(1, near, seconds_per_cross_node_copy=far, parallel_copies=are_parallel)
 
 
-def time_exchanges(world: World, nodes: int, row_bytes: int) -> np.ndarray:
-    """Samples for CostFit: of hardly any rows, of many inside each node, and of many between."""
-    rank, node = next(iter(world.devices)), np.arange(world.size) * nodes // world.size
+def time_exchanges(world: ProcessWorld, nodes: int, row_bytes: int) -> tuple[np.ndarray, bool]:
+    """Samples for CostFit: of hardly any rows, of many inside each node, and of many between.
+
+    It also tells whether a node's ranks share one link to the other nodes.
+    """
+    is_near, per_node = same_node(world.rank, world.size, nodes), world.size // nodes
     many = max(_EXCHANGED_BYTES[world.device.type] // row_bytes, world.size)
-    is_near = node == node[rank]
-    samples = []
-    for sizes in (
-        is_near,
-        is_near * many // is_near.sum(),
-        ~is_near * many // max((~is_near).sum(), 1),
-    ):
-        if not sizes.any():
-            continue
+
+    def sample(sizes: np.ndarray) -> np.ndarray:
+        """For `sizes` [ranks] rows to and from each rank."""
         leaving, arriving = torch.zeros(
             (2, sizes.sum(), row_bytes), dtype=torch.uint8, device=world.device
         )
-        counts, times = sizes.astype(int).tolist(), []
+        counts, repeats = sizes.astype(int).tolist(), []
         for _ in range(_REPEATS):
             stopwatch = Stopwatch(world.device)
-            cast(ProcessWorld, world).all_to_all(arriving, leaving, counts, counts)
-            times.append(stopwatch.stop().seconds())
-        there_and_back = 2 * max(min(times[1:]), 1e-9)
-        samples.append([sizes.sum(), sizes @ ~is_near, there_and_back])
-    return np.max(world.gather(np.array(samples, float).tolist()), 0)
+            world.all_to_all(arriving, leaving, counts, counts)
+            there_and_back = 2 * max(stopwatch.stop().seconds(), 1e-9)
+            # The slowest rank counts. Gathering also starts the next repeat on all at once.
+            own = [float(sizes.sum()), float(sizes @ ~is_near), there_and_back]
+            repeats.append(np.max(world.gather(own), 0))
+        return np.min(repeats[1:], 0)
+
+    exchanges = [is_near, is_near * many // per_node]
+    if nodes > 1:
+        # Each rank sends `many` across; and then only the first of each node does.
+        is_first = np.arange(world.size) % per_node == 0
+        exchanges.append(~is_near * many // (world.size - per_node))
+        exchanges.append(~is_near * is_first * is_first[world.rank] * many // (nodes - 1))
+    samples = np.array([sample(sizes) for sizes in exchanges])
+    if nodes == 1 or per_node == 1:
+        return samples[:3], False
+    together, alone = samples[2:, 2]
+    return samples[:3], bool(together / alone > (1 + per_node) / 2)

@@ -10,10 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from moe_placement._support.nodes import same_node
 from moe_placement.routing.rule import Split
 from moe_placement.runtime.comm.world import World
 from moe_placement.runtime.device.timing import Stopwatch
-from moe_placement.timing.model import EXPERTS, READS, TOKENS, TimeModel, expert_work
+from moe_placement.timing.model import (
+    COLUMNS,
+    EXPERTS,
+    READS,
+    TOKENS,
+    TimeModel,
+    expert_work,
+    with_rows,
+)
 from moe_placement.timing.speeds import LEAST_CALLS
 
 # The cost model is fitted to about this many calls of all ranks, each time that they are read.
@@ -121,20 +130,40 @@ def figures_of_calls(
     return np.stack([seconds, modelled, tokens]).max(2), samples
 
 
-def figures_of_exchanges(
-    passes: Sequence[TimedPass], world: World, nodes: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """This process's span, rows and far rows, [3, calls]; and its far bytes, [ranks]."""
-    exchanges, far_bytes = [x for each in passes for x in each.exchanges], np.zeros(world.size)
-    if not exchanges:
-        return np.zeros((3, 0)), far_bytes
-    rank, node = next(iter(world.devices)), np.arange(world.size) * nodes // world.size
-    rows = np.array([each.rows for each, _ in exchanges])  # [calls, 4, ranks]
-    both = rows.sum(2), rows @ (node != node[rank])
-    far_bytes[rank] = (both[1][:, ::2] * np.array([each.row_bytes for each, _ in exchanges])).sum()
-    # A row is a trip there and back, and a link's busier direction counts.
-    busier = [each.reshape(-1, 2, 2).max(2).mean(1) for each in both]
-    return np.array([[span for _, span in exchanges], *busier]), far_bytes
+class Exchanges(NamedTuple):
+    """Some calls' dispatch and combine. A process has its own part, and all compare theirs."""
+
+    spans: np.ndarray  # [calls]
+    rows: np.ndarray  # [calls]
+    # [calls, 4], as an Exchange has them. Where ranks share a link, it is [ranks, calls, 4].
+    far_rows: np.ndarray
+    far_bytes: np.ndarray  # [ranks]
+
+    @classmethod
+    def of(cls, passes: Sequence[TimedPass], world: World, model: TimeModel) -> Exchanges:
+        calls, rank = [x for each in passes for x in each.exchanges], next(iter(world.devices))
+        rows = np.array([each.rows for each, _ in calls]).reshape(-1, 4, world.size)
+        far = rows @ ~same_node(rank, world.size, model.nodes)
+        row_bytes = np.array([each.row_bytes for each, _ in calls]).reshape(-1, 2)
+        is_own = np.arange(world.size) == rank
+        return cls(
+            np.array([span for _, span in calls], np.float64),
+            _busier_way(rows.sum(2)),
+            np.multiply.outer(is_own, far) if model.cost.shared_network else far,
+            is_own * (far[:, ::2] * row_bytes).sum(),
+        )
+
+    def work(self, nodes: int) -> np.ndarray:
+        """On the busiest links, [calls, columns], once all processes' have been compared."""
+        far = self.far_rows
+        if far.ndim == 3:
+            far = np.max([node.mean(0) for node in np.split(far, nodes)], 0)
+        return with_rows(np.zeros((len(self.spans), COLUMNS)), self.rows, _busier_way(far))
+
+
+def _busier_way(rows: np.ndarray) -> np.ndarray:
+    """[calls], for [calls, 4]. A row is a trip there and back, and a link's busier way counts."""
+    return rows.reshape(-1, 2, 2).max(2).mean(1)
 
 
 def _slot_counts(timed: TimedPass) -> list[np.ndarray | list[int]]:

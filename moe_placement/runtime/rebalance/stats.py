@@ -24,9 +24,9 @@ from moe_placement.routing.routes import Routes
 from moe_placement.routing.rule import Split
 from moe_placement.runtime.comm.world import RankError, World
 from moe_placement.runtime.rebalance.notes import Notes, Stretch
-from moe_placement.runtime.rebalance.pass_times import figures_of_calls, figures_of_exchanges
+from moe_placement.runtime.rebalance.pass_times import Exchanges, figures_of_calls
 from moe_placement.timing.fit import CostFit
-from moe_placement.timing.model import COLUMNS, EXCHANGE, with_rows
+from moe_placement.timing.model import EXCHANGE
 
 logger = logging.getLogger(__name__)
 
@@ -156,12 +156,14 @@ class Stats:
         seconds = self._price(stretch) if world.leads else np.zeros(shape)
         by_call, samples = figures_of_calls(stretch.times, world, stretch.rule.model)
         whole = np.array([sum(each.whole_seconds for each in stretch.times)])
-        exchanges, far_bytes = figures_of_exchanges(stretch.times, world, stretch.rule.model.nodes)
-        figures, samples = world.compare([seconds, by_call, whole, exchanges, far_bytes], samples)
-        seconds, by_call, whole, (spans, *rows), far_bytes = figures
+        own = Exchanges.of(stretch.times, world, stretch.rule.model)
+        (seconds, by_call, whole, *compared), samples = world.compare(
+            [seconds, by_call, whole, *own], samples
+        )
+        exchanges = Exchanges(*compared)
         # Phases add, so the exchange took what the slowest rank's experts did not.
-        measured = np.maximum(spans - by_call[0, : len(spans)], 1e-9)
-        work = with_rows(np.zeros((len(spans), COLUMNS)), *rows)
+        measured = np.maximum(exchanges.spans - by_call[0, : len(exchanges.spans)], 1e-9)
+        work = exchanges.work(stretch.rule.model.nodes)
         if world.leads:
             _ = stretch.traffic  # so that the serving thread never has to work it out
         if self._fit:
@@ -169,7 +171,10 @@ class Stats:
             self._fit.add_exchanges(work, measured)
         modelled = stretch.rule.model.usual_seconds(work)[:, EXCHANGE]
         return _Figures(
-            seconds, self._times(stretch, [*by_call, measured, modelled], whole[0], far_bytes.sum())
+            seconds,
+            self._times(
+                stretch, [*by_call, measured, modelled], whole[0], exchanges.far_bytes.sum()
+            ),
         )
 
     def _figures_alone(self, stretch: Stretch) -> _Figures:

@@ -4,10 +4,13 @@ import json
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import served
 
 from moe_placement.cli import main
+from moe_placement.formats import read_placement
+from moe_placement.offline.report.history import read_history
 
 HERE = Path(__file__).parent
 
@@ -68,8 +71,23 @@ def test_a_trial_leaves_vllm_in_charge_and_compares(reference, tmp_path):
     server.check_counts()
     totals = server.totals()
     assert 0 < totals["copies"] < totals["engine_copies"]
+    assert "tokens a second on each GPU" in server.output.read_text()
     assert "With MOE_PLACEMENT_CHOOSE_REPLICAS=1 it would have taken" in server.output.read_text()
     print({name: value for name, value in totals.items() if name.endswith(("copies", "balance"))})
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+def test_a_fixed_plan_is_served_from_the_start_and_stays(reference, tmp_path, is_async):
+    np.save(counts := tmp_path / "counts.npy", reference.topics[0].counts)
+    plan = str(tmp_path / "plan.json")
+    assert main(["plan", str(counts), "--ranks", "2", "--spare-slots", "4", "-o", plan]) == 0
+    server = Vllm(reference, tmp_path, MOE_PLACEMENT_START=plan, MOE_PLACEMENT_FIXED="1")
+    with server.running(is_async):
+        assert server.share_of_right_answers() == 1
+    history = read_history(server.log)
+    assert history.run["slots"] == read_placement(plan).placement.slots.tolist()
+    assert server.totals()["windows"] > 3
+    assert server.totals()["copies"] == 0 == server.totals()["errors"]
 
 
 def test_other_settings_on_one_rank_stop_the_start(reference, tmp_path):
