@@ -199,6 +199,7 @@ class Watcher(Pausable):
         elif not torch.compiler.is_compiling() and self._pauses == 0:
             self._silence.note_call_outside_a_pass(layer)
 
+    @torch.compiler.disable  # where a graph breaks, the functions that follow are traced one by one
     def _end_pass(self, state: list[Tensor] | None = None) -> None:
         if is_capturing():
             self._was_captured = True

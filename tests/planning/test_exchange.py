@@ -233,3 +233,14 @@ def test_an_nvlink_domain_is_one_node_whatever_torchrun_says(monkeypatch):
     assert node_name(torch.device("cuda"), 0) == f"{cluster.hex()}/7"
     cluster = bytes(16)  # a host's own NVSwitch
     assert node_name(torch.device("cuda"), 0) == "5"
+
+
+def test_ranks_that_share_a_link_wait_for_the_mean_of_what_crosses():
+    flows = np.zeros((2, 4, 1))
+    flows[0, 2], flows[1, 0] = 10, 2  # node 0 sends to one rank of node 1, which sends few back
+    far_rows = {}
+    for is_shared in (False, True):
+        cost = mp.CostModel(1, 1, exchange="choice", shared_network=is_shared)
+        far_rows[is_shared] = TimeModel(cost, 4, 2).work(flows, np.arange(4)[:, None])[:, FAR_ROWS]
+    assert far_rows[False].tolist() == [5, 5, 10, 1]
+    assert far_rows[True].tolist() == [5, 5, 5, 5]

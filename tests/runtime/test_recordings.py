@@ -10,6 +10,7 @@ from prometheus_client import CollectorRegistry
 import moe_placement as mp
 from moe_placement.cli import main
 from moe_placement.formats.trace_files.detection import read_numbered_trace
+from moe_placement.formats.trace_files.native import TraceWriter
 from moe_placement.records.so_far import TokenSample
 from support import models
 
@@ -131,3 +132,36 @@ def test_metrics_have_the_saving_and_its_baseline():
     baseline, served = (value(f"{x}_seconds_total", layer="0") for x in ("unmoved", "placed"))
     assert baseline == pytest.approx(on_the_first_rank * models.COST.seconds_per_token)
     assert value("saved_seconds") == pytest.approx(baseline - served) and served < 0.8 * baseline
+
+
+@torch.no_grad()
+def test_a_model_whose_graph_breaks_records_its_batch_sizes(trace):
+    model = models.Routed()
+    watcher = mp.watch(model, trace=trace, interval=2, trace_tokens=8)
+    compiled = torch.compile(model, backend="eager")
+    for seed in range(4):
+        compiled(*models.batch(24, seed))
+    watcher.detach()
+    assert read_numbered_trace(trace).recording["batch_sizes"] == [[24, 4]]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"ranks": -1},
+        {"ranks": "many"},
+        {"top_k": 1e99},
+        {"batch_sizes": [[1]]},
+        {"batch_sizes": [[float("nan"), 1]]},
+        {"exchange": "post"},
+        {"cost": {"seconds_per_token": -1}},
+        {"other_seconds": float("inf")},
+        {"config": []},
+    ],
+)
+def test_a_damaged_recording_is_refused_by_name(damage, trace):
+    writer = TraceWriter(trace, [0, 1], 4, damage)
+    writer.append(np.array([[1, 2, 3, 4], [4, 3, 2, 1]]))
+    writer.close()
+    with pytest.raises(ValueError, match="recording"):
+        mp.read_trace(trace)
