@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import functools
 import os
 import subprocess
 import sys
@@ -27,6 +28,7 @@ from benchmarks.common import against_prediction, join_ranks, ratio, timed
 from benchmarks.real_routing import Layers
 
 RANKS, EXPERTS, TOKENS, WIDTH, PASSES, LINK = 4, 16, 256, 256, 96, "link0"
+TURN = 6  # passes in a row, so that the barriers around them count for little
 _ADDRESSES = "192.0.2.1", "192.0.2.2"  # they exist only inside the namespaces
 _LOGGED = "cross_node_bytes", "modelled_exchange_seconds", "measured_exchange_seconds"
 
@@ -70,6 +72,16 @@ def bytes_on_link() -> int:
     return int(counters.bytes_sent + counters.bytes_recv)
 
 
+def _batch(popularity: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    ids = torch.stack([torch.multinomial(x.expand(TOKENS, -1), 2) for x in popularity], 1)
+    return torch.randn(TOKENS, WIDTH), ids
+
+
+def _serve_all(model: Layers, batches: list[tuple[torch.Tensor, torch.Tensor]]) -> None:
+    for batch in batches:
+        model(*batch)
+
+
 @torch.no_grad()
 def serve(trace: Path) -> None:
     models = []
@@ -83,13 +95,12 @@ def serve(trace: Path) -> None:
     popularity, sent = (1.2 * torch.randn(2, EXPERTS)).exp(), [0, 0]
     seconds: tuple[list[float], list[float]] = [], []
     torch.manual_seed(dist.get_rank())
-    for step in range(PASSES):
-        ids = torch.stack([torch.multinomial(x.expand(TOKENS, -1), 2) for x in popularity], 1)
-        inputs = torch.randn(TOKENS, WIDTH), ids
+    for step in range(0, PASSES, TURN):
+        batches = [_batch(popularity) for _ in range(TURN)]
         if step == PASSES // 2:
             before = runtimes[0].summary()
         for index, model in enumerate(models):
-            start, took = bytes_on_link(), timed(lambda model=model, inputs=inputs: model(*inputs))  # type: ignore[misc]
+            start, took = bytes_on_link(), timed(functools.partial(_serve_all, model, batches))
             if step >= PASSES // 2:
                 seconds[index].append(took)
                 sent[index] += bytes_on_link() - start

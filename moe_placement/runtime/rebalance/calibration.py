@@ -88,29 +88,33 @@ def time_exchanges(world: ProcessWorld, nodes: int, row_bytes: int) -> tuple[np.
     is_near, per_node = same_node(world.rank, world.size, nodes), world.size // nodes
     many = max(_EXCHANGED_BYTES[world.device.type] // row_bytes, world.size)
 
-    def sample(sizes: np.ndarray) -> np.ndarray:
-        """For `sizes` [ranks] rows to and from each rank."""
-        leaving, arriving = torch.zeros(
-            (2, sizes.sum(), row_bytes), dtype=torch.uint8, device=world.device
+    def sample(sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        """For so many rows [ranks] to and from each rank."""
+        leaving, arriving = (
+            torch.zeros((rows.sum(), row_bytes), dtype=torch.uint8, device=world.device)
+            for rows in (sent, received)
         )
-        counts, repeats = sizes.astype(int).tolist(), []
+        repeats = []
         for _ in range(_REPEATS):
             stopwatch = Stopwatch(world.device)
-            world.all_to_all(arriving, leaving, counts, counts)
+            world.all_to_all(arriving, leaving, received.tolist(), sent.tolist())
             there_and_back = 2 * max(stopwatch.stop().seconds(), 1e-9)
             # The slowest rank counts. Gathering also starts the next repeat on all at once.
-            own = [float(sizes.sum()), float(sizes @ ~is_near), there_and_back]
+            own = [float(sent.sum()), float(sent @ ~is_near), there_and_back]
             repeats.append(np.max(world.gather(own), 0))
         return np.min(repeats[1:], 0)
 
-    exchanges = [is_near, is_near * many // per_node]
+    def seconds_one_way(senders: int) -> float:
+        """For so many ranks of the first node to send to their like on the second."""
+        rows, rank = np.zeros((2, world.size), np.int64), world.rank
+        if rank % per_node < senders and rank < 2 * per_node:
+            rows[rank // per_node, (rank + per_node) % (2 * per_node)] = many
+        return float(sample(*rows)[2])
+
+    exchanges = [is_near * 1, is_near * many // per_node]
     if nodes > 1:
-        # Each rank sends `many` across; and then only the first of each node does.
-        is_first = np.arange(world.size) % per_node == 0
         exchanges.append(~is_near * many // (world.size - per_node))
-        exchanges.append(~is_near * is_first * is_first[world.rank] * many // (nodes - 1))
-    samples = np.array([sample(sizes) for sizes in exchanges])
+    samples = np.array([sample(rows, rows) for rows in exchanges])
     if nodes == 1 or per_node == 1:
-        return samples[:3], False
-    together, alone = samples[2:, 2]
-    return samples[:3], bool(together / alone > (1 + per_node) / 2)
+        return samples, False
+    return samples, seconds_one_way(per_node) / seconds_one_way(1) > (1 + per_node) / 2
