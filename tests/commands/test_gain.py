@@ -202,6 +202,14 @@ def test_a_report_answers_as_the_run_was_priced_and_as_its_trace_replays(command
     assert reported["answer"]["verdict"] in Path("run.html").read_text()
 
 
+def test_a_rank_that_is_slow_only_at_the_end_changes_no_row_of_a_report(command, served):
+    before = rates(command("report run.jsonl --json"))
+    records = [json.loads(line) for line in Path("run.jsonl").read_text().splitlines()]
+    records[-1]["cost"]["rank_speeds"] = [0.5, 1, 1, 1]
+    Path("run.jsonl").write_text("".join(json.dumps(record) + "\n" for record in records))
+    assert rates(command("report run.jsonl --json")) == before
+
+
 def test_a_report_of_a_trace_points_to_a_replay_that_works(command, served):
     advice = command("report trace.safetensors", status=1).split("moe-placement ")[-1]
     command(advice.replace("--ranks R", "--ranks 4"))

@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import moe_placement as mp
+from benchmarks.published import DEEPSEEK_V3
 from moe_placement.cli import main
 from support import models
 from support.scripts import EXAMPLES, python, torchrun
@@ -117,16 +118,14 @@ def recordings():
     counts = torch.zeros(61, 256)
     counts[3:] = torch.rand(58, 256, generator=torch.Generator().manual_seed(0)) * 1e4 // 1
     torch.save({"logical_count": counts}, "counts.pt")
-    config = {"num_hidden_layers": 61, "first_k_dense_replace": 3, "n_routed_experts": 256}
-    config |= {"num_experts_per_tok": 8, "hidden_size": 7168, "moe_intermediate_size": 2048}
-    Path("config.json").write_text(json.dumps(config))
+    Path("config.json").write_text(json.dumps(DEEPSEEK_V3))
 
 
 def test_commands_print_what_is_shown(recordings, capsys):
     def without_figures(line):
-        return re.sub(r"[\d.,]+(e[-+]\d+)?|-{2,}|\s", "", line)
+        return re.sub(r"[\d.,]+(e[-+]\d+)?|-{2,}|\bto\b|never|\s", "", line)
 
-    sessions = "".join(blocks("commands", "console"))
+    sessions = "".join(blocks("README", "console") + blocks("commands", "console"))
     commands = re.findall(r"^\$ moe-placement (.*)\n((?:(?!\$ ).*\n)*)", sessions, re.M)
     in_engines = re.findall(r"^moe-placement (.*)()", "".join(blocks("engines", "sh")), re.M)
     assert (len(commands), len(in_engines)) == (5, 2)

@@ -21,7 +21,8 @@ def gain_of_run(history: History, context: int, throughput: float | None) -> dic
     if not (totals["tokens"] and totals["passes"] and totals["unmoved_seconds"] > 0):
         return None
     logged = LoggedRun(history.run, totals, so_far.recording(), so_far.steps)
-    step, cost = logged.step(context), CostModel(**history.cost)
+    # A rank that is slow at the end was not slow throughout.
+    step, cost = logged.step(context), CostModel(**history.cost | {"rank_speeds": None})
     # The run served as "live", unless it was a trial.
     today = "now" if logged.is_a_trial else "live"
     if (loads := history.logged_loads()).any():
