@@ -1,13 +1,11 @@
 """What `replay` and `plan` tell someone who has a total, a model's config and a placement."""
 
-import json
 import re
 
 import numpy as np
 import pytest
 
 import moe_placement as mp
-from moe_placement.cli import main
 from moe_placement.formats import read_placement, write_placement
 from moe_placement.formats.model_config import read_model_config
 from moe_placement.runtime.model.discovery import find_layers, layer_numbers
@@ -23,21 +21,6 @@ CONFIG = {
     "quantization_config": {"quant_method": "fp8"},
 }
 TOTAL = [[4e6, 4e6, 1e6, 1e6]] * 3
-
-
-@pytest.fixture
-def command(tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "config.json").write_text(json.dumps(CONFIG))
-
-    def run(line, loads=None, status=0):
-        if loads is not None:
-            np.save("loads.npy", loads)
-        assert main(line.split()) == status
-        out, error = capsys.readouterr()
-        return error if status else json.loads(out) if "--json" in line else out
-
-    return run
 
 
 def test_a_total_is_answered_with_imbalance_copies_and_payback(command):

@@ -8,28 +8,13 @@ import pytest
 
 import moe_placement as mp
 from benchmarks import published
-from moe_placement.cli import main
 from moe_placement.formats import write_placement
 from support import models
 
+CONFIG = published.DEEPSEEK_V3
 # Two ranks. In order, the first has 800 of a step's 1,000 choices in each of 3 layers.
 SKEWED = np.array([[[400, 400, 100, 100]] * 3] * 4)
 BY_TOKEN = "--ranks 2 --seconds-per-token 1e-6 --seconds-per-copy 1e-9 --top-k 2"
-
-
-@pytest.fixture
-def command(tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Path("config.json").write_text(json.dumps(published.DEEPSEEK_V3))
-
-    def run(line, loads=None, status=0):
-        if loads is not None:
-            np.save("loads.npy", loads)
-        assert main(line.split()) == status
-        out, error = capsys.readouterr()
-        return error if status else json.loads(out) if "--json" in line else out
-
-    return run
 
 
 def rates(result):

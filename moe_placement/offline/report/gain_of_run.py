@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 from moe_placement.cost import CostModel
@@ -22,7 +23,8 @@ def gain_of_run(history: History, context: int, throughput: float | None) -> dic
         return None
     logged = LoggedRun(history.run, totals, so_far.recording(), so_far.steps)
     # A rank that is slow at the end was not slow throughout.
-    step, cost = logged.step(context), CostModel(**history.cost | {"rank_speeds": None})
+    cost = dataclasses.replace(CostModel(**history.cost), rank_speeds=None)
+    step = logged.step(context)
     # The run served as "live", unless it was a trial.
     today = "now" if logged.is_a_trial else "live"
     if (loads := history.logged_loads()).any():
