@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+import dataclasses
+from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -12,7 +14,7 @@ from moe_placement._support.checks import checked_loads, whole_number
 from moe_placement.cost import CostModel
 from moe_placement.formats.migrations import upgraded_policy
 from moe_placement.placement import Placement, held_in, keep_slots, require_same_layout
-from moe_placement.policies import Policy, Window
+from moe_placement.policies import Policy, Window, resizing
 from moe_placement.policies.base import Batch, LayerPolicy
 from moe_placement.policies.fixed import Fixed
 from moe_placement.policies.guarded import Guarded, fair_share
@@ -64,6 +66,9 @@ class Controller:
             whole_number("max_copies_per_step", max_copies_per_step, 0)
         topology = Topology.of(placement, ranks_per_node, expert_groups)
         self._placement, self._nodes = placement, topology.nodes
+        # As they were asked for. A resize may suspend them, and a later one bring them back.
+        self._ranks_per_node, self._expert_groups = ranks_per_node, expert_groups
+        self._lost_experts: list[list[int]] = [[] for _ in placement.slots]
         self.cost = cost
         self._max_copies, self._load_first = max_copies_per_step, bool(load_first)
         seed = whole_number("seed", seed, 0)
@@ -93,6 +98,11 @@ class Controller:
         cost.speeds(self._placement.num_ranks)  # raises unless there is one for each rank
         self._cost = cost
 
+    @property
+    def lost_experts(self) -> list[list[int]]:
+        """Each layer's experts that no survivor of the last resize held. Load them from storage."""
+        return [list(layer) for layer in self._lost_experts]
+
     def step(self, loads: ArrayLike, *, passes: int = 1) -> Placement:
         """Take one window's counts [layers, experts] and return the placement for the next.
 
@@ -117,7 +127,75 @@ class Controller:
             self._placement = keep_slots(Placement(slots), current)
         return self._placement
 
-    # The next four serve the runtime, the engine plugins and replay. They are not public.
+    def resized(
+        self,
+        ranks: int,
+        *,
+        slots_per_rank: int | None = None,
+        survivors: Iterable[int] | None = None,
+    ) -> Controller:
+        """A controller for another number of ranks or slots, which knows all that this one does.
+
+        Its placement has the least time that few copies can reach. This one stays as it is.
+
+        Args:
+            slots_per_rank: by default as many as now.
+            survivors: the present ranks that remain, by default the first ones. They become the
+                ranks 0, 1 and so on, and any further ranks start empty.
+        """
+        old, ranks = self._placement, whole_number("ranks", ranks, 1)
+        width = old.slots_per_rank if slots_per_rank is None else slots_per_rank
+        kept = _checked_survivors(survivors, old.num_ranks, ranks)
+        speeds = np.append(self._cost.speeds(old.num_ranks)[kept], np.ones(ranks - len(kept)))
+        nodes = Topology(old.num_ranks, old.num_experts, self._nodes, 0)
+        new = self.resized_to(
+            resizing.held_by(old, kept, ranks),
+            whole_number("slots_per_rank", width, 1),
+            dataclasses.replace(self._cost, rank_speeds=speeds.tolist()),
+            (len(kept) == ranks and nodes.ranks_per_node_among(kept)) or self._ranks_per_node,
+            self._expert_groups,
+        )
+        new._ranks_per_node = self._ranks_per_node
+        return new
+
+    # The next six serve the runtime, the engine plugins and replay. They are not public.
+
+    def resized_to(
+        self,
+        held: np.ndarray,
+        width: int,
+        cost: CostModel,
+        ranks_per_node: int | None,
+        expert_groups: int | None,
+    ) -> Controller:
+        """`resized`, for one who knows the new nodes, and what each rank has `held` until now.
+
+        That is [layers, ranks, slots], with -1 in an empty slot.
+        """
+        (layers, ranks, _), experts = held.shape, self._placement.num_experts
+        resizing.require_room(experts, ranks, width)
+        new = copy.copy(self)
+        new._placement = Placement.contiguous(layers, experts, ranks, ranks * width - experts)
+        topology = Topology.nearest(new._placement, ranks_per_node, expert_groups)
+        new._nodes, new._expert_groups, new.cost = topology.nodes, expert_groups, cost
+        new._ranks_per_node = ranks_per_node
+        new._lost_experts = resizing.lost_experts(held, experts)
+
+        policy, rule = self._policy, new.split_rule()
+        expected = policy.expected(rule) if isinstance(policy, Guarded) else None
+        new._placement = resizing.replanned(held, width, expected, topology, rule.model)
+        if isinstance(policy, Guarded):
+            new._policy = policy.resized(new._placement, topology, self._max_copies)
+        elif isinstance(policy, Paper):
+            new._policy = policy.resized(new._placement)
+        elif isinstance(policy, Periodic):
+            new._policy = copy.copy(policy)
+        return new
+
+    def take_in(self, traffic: Traffic) -> None:
+        """Learn from `traffic` without planning, if the policy keeps a forecast."""
+        if isinstance(self._policy, Guarded):
+            self._policy.take_in(np.asarray(traffic.loads, np.float64), traffic.mix)
 
     def place_layer(
         self,
@@ -197,9 +275,27 @@ class Controller:
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         """An earlier release's policy comes back with that release's parts, so it is rebuilt."""
         vars(self).update({"_load_first": False, "_nodes": 1} | attributes)
-        if isinstance(pickled := self._policy, Guarded) and "_nodes" not in attributes:
-            self._policy, self._nodes = pickled.afresh(self._placement), pickled._topology.nodes
-            self._load_policy(pickled.state_dict())
+        placement, groups = self._placement, 0
+        if isinstance(pickled := self._policy, Guarded):
+            self._nodes, groups = pickled._topology.nodes, pickled._topology.groups
+            if "_nodes" not in attributes:
+                self._policy = pickled.afresh(placement)
+                self._load_policy(pickled.state_dict())
+        if "_lost_experts" not in attributes:
+            self._lost_experts = [[] for _ in placement.slots]
+            self._ranks_per_node = placement.num_ranks // self._nodes if self._nodes > 1 else None
+            self._expert_groups = groups or None
+
+
+def _checked_survivors(survivors: Iterable[int] | None, old_ranks: int, ranks: int) -> list[int]:
+    if survivors is None:
+        return list(range(min(old_ranks, ranks)))
+    kept = [whole_number("a survivor", rank, 0) for rank in survivors]
+    if len(set(kept)) < len(kept) or max(kept, default=0) >= old_ranks:
+        raise ValueError(f"survivors must be different ranks from 0 to {old_ranks - 1}, got {kept}")
+    if len(kept) > ranks:
+        raise ValueError(f"{len(kept)} survivors are more than the {ranks} ranks")
+    return kept
 
 
 def _build_policy(

@@ -101,6 +101,13 @@ def slots_per_rank(experts: int, ranks: int, spare_slots: int) -> int:
     return width
 
 
+def spare_slots_of(placement: Placement) -> int:
+    """Those that were asked for, as far as it shows: none, if rounding up explains them all."""
+    experts, width = placement.num_experts, placement.slots_per_rank
+    is_least = width == slots_per_rank(experts, placement.num_ranks, 0)
+    return 0 if is_least else placement.num_ranks * width - experts
+
+
 def even_shares(slots: np.ndarray, loads: ArrayLike) -> np.ndarray:
     """Each slot's share of `loads` [..., layers, experts], as [..., layers, ranks, slots]."""
     loads, expected = np.asarray(loads), (len(slots), int(slots.max()) + 1)

@@ -16,6 +16,7 @@ from moe_placement.formats.placements import PLACEMENT_FORMATS, in_words, write_
 from moe_placement.offline.fixed_plan import fixed_plan
 from moe_placement.offline.scenario import Scenario
 from moe_placement.placement import Placement, even_shares
+from moe_placement.planning import survival
 from moe_placement.timing.exchange import reach_of_nodes
 
 logger = logging.getLogger(__name__)
@@ -74,6 +75,8 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "in_order_peak_tokens": unplanned,
         "in_order_imbalance": unplanned / mean,
     }
+    lasting = survival.survival(whole, scenario.cost, prices.resolve(args, given).expert_bytes)
+    result |= lasting | {"survival": survival.in_words(lasting, whole)}
     gain.draw_if_wanted(args, result, payback.details(result), {})
     return result
 
@@ -106,7 +109,8 @@ def _of_groups(given: Inputs, planned: Placement) -> list[str]:
 
 def describe(result: dict[str, Any]) -> str:
     wrote = ("Wrote {output} ({format}): " + options.LAYOUT_TEXT).format(**result)
-    return f"{gain.with_details(result, payback.details(result))}\n\n{wrote}"
+    details = gain.with_details(result, payback.details(result))
+    return f"{details}\n\n{result['survival']}\n{wrote}"
 
 
 def _moe_layers(args: argparse.Namespace, given: Inputs, chosen: str) -> list[int]:

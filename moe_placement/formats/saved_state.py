@@ -10,13 +10,13 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from moe_placement._support.checks import checked_loads, seconds
+from moe_placement._support.checks import checked_loads, seconds, whole_number
 from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike, write_atomically
 from moe_placement.formats.input_checks import check_version, parsing, reading
 from moe_placement.formats.migrations import upgraded_mix
-from moe_placement.placement import Placement
-from moe_placement.routing.batch_mix import BatchMix
+from moe_placement.placement import Placement, spare_slots_of
+from moe_placement.routing.batch_mix import BatchMix, Traffic
 
 # migrations.py brings up earlier versions' arrays. Before version 3 there was no `pass_seconds`,
 # nor `window_passes`, for which readers took `unplanned_passes`.
@@ -38,6 +38,16 @@ class SavedState:
     window_passes: int  # in the open window, whether they were planned for or not
     unplanned_mix: BatchMix
     pass_seconds: float  # of a short pass lately, which paces moves. 0 if not known
+
+    @property
+    def unplanned(self) -> Traffic:
+        return Traffic(self.unplanned_loads, self.unplanned_passes, self.unplanned_mix)
+
+    @property
+    def spare_slots(self) -> int:
+        """As they were asked for, before rounding up. Earlier releases did not save that."""
+        asked = self.settings.get("spare_slots", spare_slots_of(self.placement))
+        return whole_number("the saved spare_slots", asked, 0)
 
 
 def write_state(path: PathLike, state: SavedState) -> None:

@@ -7,11 +7,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from moe_placement.offline.batches import REQUEST_TOKENS, Batches
-from moe_placement.planning.best_fixed import moments_of, searched_from, with_groups_at_home
+from moe_placement.planning.best_fixed import moments_of
 from moe_placement.policies.activity import Activity
 from moe_placement.policies.search.local import improve
 from moe_placement.policies.search.peak import MEAN, Real
 from moe_placement.policies.search.problem import Problem, Term
+from moe_placement.policies.search.repacking import searched_from
 from moe_placement.policies.terms import Workload
 from moe_placement.policies.topology import Topology
 from moe_placement.routing.passes import Passes
@@ -56,7 +57,7 @@ class BestByTime:
         if ids is not None and self._small_sizes:
             correlations = _active_together(ids, self._small_sizes, len(means))
             terms = [_with_factors(x, correlations) if x.column == READS else x for x in terms]
-        slots = with_groups_at_home(start, means, topology, price) if topology.groups else start
+        slots = topology.with_groups_at_home(start, means, price) if topology.groups else start
         prices = topology.search_prices(start, slots, price, price), price
         problem = Problem.of(terms, means, np.ones(len(means), np.int64), prices, self._model)
 

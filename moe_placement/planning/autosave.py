@@ -1,11 +1,15 @@
-"""Writing the saved state now and then, without holding up a pass."""
+"""Writing the saved state now and then without holding up a pass, and never losing a file."""
 
 from __future__ import annotations
 
 import contextlib
+import os
+import shutil
 import threading
 import time
 from collections.abc import Callable
+from itertools import count
+from pathlib import Path
 
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import SavedState, write_state
@@ -54,3 +58,15 @@ class Autosave:
                 if not self._is_behind:
                     self._writer = None
                     return
+
+
+def set_aside(path: PathLike) -> Path:
+    """Give an autosave that cannot be used a name that nothing has, and return that."""
+    path = Path(path)
+    names = (path.with_name(f"{path.name}.unreadable{f'.{n}' * (n > 1)}") for n in count(1))
+    aside = next(name for name in names if not os.path.lexists(name))
+    try:
+        path.rename(aside)
+    except OSError:  # a file that is mounted into a container cannot be renamed
+        shutil.copyfile(path, aside)
+    return aside

@@ -8,14 +8,13 @@ import numpy as np
 
 from moe_placement.allocation import solve_static
 from moe_placement.cost import CostModel
-from moe_placement.placement import Placement
 from moe_placement.policies.greedy_packing import pack_greedily
 from moe_placement.policies.packing import refit
 from moe_placement.policies.search.annealing import anneal
 from moe_placement.policies.search.local import improve
 from moe_placement.policies.search.peak import Real
 from moe_placement.policies.search.problem import Problem, Term
-from moe_placement.policies.search.repacking import in_cheapest_order, repack
+from moe_placement.policies.search.repacking import in_cheapest_order, searched_from
 from moe_placement.policies.topology import Topology
 from moe_placement.timing.model import TimeModel
 
@@ -50,7 +49,7 @@ def best_fixed_layer(
 
     first = start.copy()
     if topology.groups:
-        first = with_groups_at_home(start, mean, topology, price)
+        first = topology.with_groups_at_home(start, mean, price)
     elif price == 0:
         first = _packed(sample, mean, ranks, width)
     prices = topology.search_prices(start, first, price, price)
@@ -84,26 +83,6 @@ def _packed(sample: np.ndarray, mean: np.ndarray, ranks: int, width: int) -> np.
     if width == 1 and len(sample) > 1:  # the paper's static problem: rounding is a 2-approximation
         least += solve_static(sample, ranks - len(mean)).x
     return pack_greedily(mean, least, ranks, width)
-
-
-def with_groups_at_home(
-    start: np.ndarray, mean: np.ndarray, topology: Topology, price: float
-) -> np.ndarray:
-    """`start` with each group inside a node, and the nodes as level as exchanges repay."""
-    slots = topology.confine(Placement([start])).slots[0].copy()
-    while True:
-        exchanged, fall = topology.best_exchange(slots, mean)
-        if fall <= 1e-9 + price * 2 * slots.size / topology.groups:
-            return slots
-        slots = exchanged
-
-
-def searched_from(first: np.ndarray, problem: Problem, topology: Topology) -> np.ndarray:
-    """The best slots [ranks, width] that a search with no limits finds."""
-    slots, size = first.copy(), first.size
-    improve(slots, problem.smoothed(problem.smoothing_for(slots)), size, size)
-    repack(slots, improve(slots, problem, size, 4 * size), problem, size, size, topology)
-    return slots
 
 
 def _with_other_counts(slots: np.ndarray, problem: Problem, rng: np.random.Generator) -> np.ndarray:

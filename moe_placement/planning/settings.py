@@ -31,6 +31,7 @@ _INHERITED = (
 class Settings:
     """`attach` documents each field."""
 
+    spare_slots: int | None = None  # before rounding up
     interval: int | None = None
     policy: str | Policy = "guarded"
     cost: CostModel | None = None
@@ -105,6 +106,7 @@ class Settings:
         """What `runtime.save` keeps of these. `devices` is the kind of ranks."""
         fields = self.as_json()
         return {name: fields[name] for name in _INHERITED + _OF_THE_RANKS} | {
+            "spare_slots": fields["spare_slots"],
             "fits_cost": self.cost is None,
             "own_policy": not isinstance(self.policy, str),
             "devices": devices,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from moe_placement.policies.floors import Floors
 from moe_placement.policies.forecast import Forecast, Outlook
 from moe_placement.policies.greedy_packing import compile_greedy_packing
 from moe_placement.policies.packing import compile_packing, refit
+from moe_placement.policies.resizing import Expected
 from moe_placement.policies.search.local import compile_search, improve
 from moe_placement.policies.search.peak import MEAN, VARIANCE
 from moe_placement.policies.search.problem import Prices, Problem
@@ -24,8 +26,8 @@ from moe_placement.policies.speed_change import SpeedChange
 from moe_placement.policies.state import ArrayState
 from moe_placement.policies.terms import Workload
 from moe_placement.policies.topology import Topology
-from moe_placement.routing.batch_mix import share_of
-from moe_placement.routing.rule import ONE_REPLICA, Split
+from moe_placement.routing.batch_mix import BatchMix, share_of
+from moe_placement.routing.rule import ONE_REPLICA, Split, SplitRule
 from moe_placement.timing.copies import move_seconds
 
 # A layer's search ends after this many moves, or one per two ranks if that is more. What is left
@@ -83,6 +85,26 @@ class Guarded(ArrayState):
         """With the same settings, and nothing learned."""
         return type(self)(start, 0, self._topology, self._max_copies)
 
+    def resized(self, start: Placement, topology: Topology, max_copies: int | None) -> Guarded:
+        """For other ranks, with all that it knows of the traffic."""
+        policy = type(self)(start, 0, topology, max_copies)
+        policy.forecast, policy.activity = copy.deepcopy((self.forecast, self.activity))
+        policy.floors.thresholds = self.floors.thresholds.copy()
+        return policy
+
+    def take_in(self, loads: np.ndarray, mix: BatchMix) -> None:
+        """Learn from a window's counts [layers, experts], and plan nothing."""
+        self.forecast.observe(loads)
+        self.activity.observe(mix, self.forecast.windows, self.forecast.gain())
+
+    def expected(self, rule: SplitRule) -> Expected:
+        """The traffic on the ranks of `rule`, which may be others than its own."""
+        cost, is_known = rule.cost, self.forecast.windows > 0
+        outlook = self.forecast.outlook(rule.ranks, cost.seconds_per_copy / cost.seconds_per_token)
+        usual = self.activity.usual(self.forecast.volume)
+        knows_batches = usual.tokens[is_known].any(1).all()  # `load_first` may have seen none
+        return Expected(outlook.moments, is_known, Workload(usual, rule) if knows_batches else None)
+
     def plan(self, window: Window) -> Placement:
         floors = self._observe(window)
         expected = self._forecast(window)
@@ -104,8 +126,7 @@ class Guarded(ArrayState):
             max(window.rule.model.seconds_per_choice) * window.loads.sum(1) / current.num_ranks
         )
         self.credit += (reading + sending) / cost.seconds_per_copy
-        self.forecast.observe(window.loads)
-        self.activity.observe(mix, self.forecast.windows, self.forecast.gain())
+        self.take_in(window.loads, mix)
         return floors
 
     def _forecast(self, window: Window) -> _Expected:

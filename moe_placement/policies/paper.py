@@ -23,6 +23,12 @@ class Paper(ArrayState):
         self.floors = Floors(start, seed)
         compile_packing()
 
+    def resized(self, start: Placement) -> Paper:
+        """For other ranks, with the same rounding thresholds."""
+        policy = Paper(start, 0)
+        policy.floors.thresholds = self.floors.thresholds.copy()
+        return policy
+
     def plan(self, window: Window) -> Placement:
         current = window.placement
         floors = self.floors.advance(paper_workload(window.loads, window.cost))

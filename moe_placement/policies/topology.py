@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,10 @@ from scipy.optimize import linear_sum_assignment
 
 from moe_placement._support.checks import whole_number
 from moe_placement.placement import Placement
-from moe_placement.policies.packing import refit
+from moe_placement.policies.packing import EMPTY, refit
 from moe_placement.policies.search.peak import Real
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,30 @@ class Topology:
             )
         return cls(ranks, experts, nodes, groups if nodes > 1 else 0)
 
+    @classmethod
+    def nearest(cls, like: Placement, ranks_per_node: int | None, groups: int | None) -> Topology:
+        """`of`, for a layout that nobody chose, such as what a failure has left.
+
+        Groups that do not suit it are dropped. The model of time needs equal nodes, so where they
+        are unequal each rank stands for a node: most of its traffic does cross nodes.
+        """
+        ranks = like.num_ranks
+        per_node = min(ranks_per_node or ranks, ranks)
+        per_node = 1 if ranks % per_node else per_node
+        try:
+            return cls.of(like, per_node, groups)
+        except ValueError as error:
+            logger.warning("expert groups may go anywhere until a resize suits them: %s", error)
+            return cls.of(like, per_node, None)
+
+    def ranks_per_node_among(self, survivors: list[int]) -> int | None:
+        """If these of its ranks still form several equal nodes."""
+        per_node = self.ranks // self.nodes
+        names = [rank // per_node for rank in survivors]
+        sizes = {len(list(run)) for _, run in itertools.groupby(names)}
+        is_regular = sizes == {len(names) / len(set(names))} and len(set(names)) > 1
+        return sizes.pop() if is_regular and per_node > 1 else None
+
     def with_groups(self, groups: int) -> Topology:
         """With these, if it has none of its own and they can be shared equally by the nodes."""
         fit = self.nodes > 1 and groups % self.nodes == self.experts % groups == 0
@@ -56,15 +83,16 @@ class Topology:
         """The price for each rank to hold each expert next, [ranks, experts].
 
         It is 0 if the rank does now, `near` if another on its node does, and otherwise `far`.
+        `layer` may have EMPTY slots.
         """
-        rank = np.arange(self.ranks)[:, None]
+        rank, expert = np.nonzero(layer != EMPTY)[0], layer[layer != EMPTY]
         prices = np.full((self.ranks, self.experts), near, Real)
         if self.nodes > 1 and far != near:
-            node = rank // (self.ranks // self.nodes)
+            per_node = self.ranks // self.nodes
             on_node = np.zeros((self.nodes, self.experts), dtype=np.bool_)
-            on_node[node, layer] = True
-            prices[~on_node[node[:, 0]]] = far
-        prices[rank, layer] = 0
+            on_node[rank // per_node, expert] = True
+            prices[~on_node.repeat(per_node, 0)] = far
+        prices[rank, expert] = 0
         return prices
 
     def search_prices(
@@ -96,6 +124,18 @@ class Topology:
         return Placement(
             [refit(layer, ones, ones, self.allowed(self.homes(layer))) for layer in placement.slots]
         )
+
+    def with_groups_at_home(self, layer: np.ndarray, loads: np.ndarray, price: float) -> np.ndarray:
+        """`layer` with each group inside a node, and the nodes as level as exchanges repay.
+
+        `loads` [experts] and the `price` of a copy are in units of a rank's mean load.
+        """
+        slots = self.confine(Placement([layer])).slots[0].copy()
+        while True:
+            exchanged, fall = self.best_exchange(slots, loads)
+            if fall <= 1e-9 + price * 2 * slots.size / self.groups:
+                return slots
+            slots = exchanged
 
     def affordable(self, least: np.ndarray, homes: np.ndarray, width: int) -> np.ndarray:
         """`least` [experts], its largest entries lowered until each node has room for its own."""

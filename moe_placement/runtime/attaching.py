@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import logging
-import os
 from typing import Any
 
 import torch
@@ -16,7 +15,7 @@ from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import read_state
 from moe_placement.placement import Placement
-from moe_placement.planning.first_placement import plan_start
+from moe_placement.planning.first_placement import Served, find_start
 from moe_placement.planning.settings import Settings
 from moe_placement.policies import Policy
 from moe_placement.runtime.comm.opening import (
@@ -30,6 +29,7 @@ from moe_placement.runtime.comm.world import World, digest
 from moe_placement.runtime.coordinator.coordinator import Request, coordinator_of
 from moe_placement.runtime.coordinator.roll_call import Intent
 from moe_placement.runtime.model.discovery import Adapters, find_layers, layer_numbers
+from moe_placement.runtime.model.facts import router_of
 from moe_placement.runtime.model.gates import requests_held
 from moe_placement.runtime.model.modules import uncompiled
 from moe_placement.runtime.model.patches import require_unclaimed
@@ -130,7 +130,7 @@ def attach(
     ranks = Ranks(group, shared_batch)
     group, given["shared_batch"] = settle_ranks(model, layers, ranks, devices is not None)
     if devices is None and not is_launched():
-        devices = _simulated_before(_state_to_resume(state, autosave))
+        devices = _simulated_before(state, autosave)
     timeout, coordinator = seconds("timeout", timeout), coordinator_of(membership(devices, group))
 
     meeting = coordinator.step(Request(Intent.ATTACH))  # with models that already serve there
@@ -141,7 +141,7 @@ def attach(
         )
         with in_agreement(world) as description:
             description |= Settings.resolve(given, None, world.size).as_json()
-            description |= _describe_start(spare_slots, placement, state)
+            description |= _describe_start(placement, state)
             outputs, source = Outputs.checked(log, trace, metrics, autosave, trace_tokens), None
             if checkpoint is not None:
                 on_error.enter_context(undone_on_error(model))
@@ -150,13 +150,12 @@ def attach(
             description |= admit(model, layers, world, source is not None)
             if skip_padding:
                 require_one_sequence(model)
-            saved = start = None
-            if world.leads and (resumed := _state_to_resume(state, autosave)) is not None:
-                saved, placement = read_state(resumed), placement if resumed is state else None
-            settings = Settings.resolve(given, saved, world.size)
+            start = None
             if world.leads:
-                sizes = layer_numbers(model, layers), layers[0].num_experts, world.size
-                start = plan_start(*sizes, spare_slots, placement, saved, settings)
+                experts, layer_ids = layers[0].num_experts, layer_numbers(model, layers)
+                served = Served(layer_ids, experts, router_of(model, experts), world.size)
+                start = find_start(served, given, placement, state, autosave)
+            settings = start.settings if start else Settings.resolve(given, None, world.size)
         settings = settings.following(world.share(settings.as_json()))
         first = Placement(world.share(start and start.placement.slots.tolist()))
 
@@ -173,7 +172,7 @@ def attach(
             takeover.take(first, source)
             if source is not None:
                 source.finish()
-        parts = wire(model, takeover, world, coordinator, settings, first, start, saved, outputs)
+        parts = wire(model, takeover, world, coordinator, settings, first, start, outputs)
         runtime = Runtime(model, takeover, coordinator, *parts)
     if world.leads:
         logger.info("serving %r on %s devices, policy %s", first, world.kind, settings.policy_name)
@@ -188,24 +187,22 @@ def _ranks_per_node(world: World) -> int | None:
     return world.size // world.nodes if world.nodes > 1 else None
 
 
-def _state_to_resume(state: PathLike | None, autosave: PathLike | None) -> PathLike | None:
-    return autosave if autosave is not None and os.path.exists(autosave) else state
-
-
-def _simulated_before(state: PathLike | None) -> int | None:
+def _simulated_before(state: PathLike | None, autosave: PathLike | None) -> int | None:
     """The number of simulated devices that a saved run had."""
-    saved = None if state is None else read_state(state)
-    if saved is None or saved.settings.get("devices") != "simulated":
-        return None
-    return saved.placement.num_ranks
+    saved = None
+    with contextlib.suppress(ValueError, OSError):  # `find_start` will say what is wrong with it
+        saved = None if autosave is None else read_state(autosave)
+    saved = saved or (None if state is None else read_state(state))
+    is_simulated = saved is not None and saved.settings.get("devices") == "simulated"
+    return saved.placement.num_ranks if saved and is_simulated else None
 
 
 def _describe_start(
-    spare_slots: int | None, placement: Placement | PathLike | None, state: PathLike | None
-) -> dict[str, Any]:
+    placement: Placement | PathLike | None, state: PathLike | None
+) -> dict[str, str]:
     """Only the leading rank reads files, so the others' paths need not match."""
     if isinstance(placement, Placement):
         start = f"a placement with checksum {digest(placement.slots.tobytes())}"
     else:
         start = "a placement file" if placement else "saved state" if state else "experts in order"
-    return {"spare_slots": str(spare_slots), "where to start": start}
+    return {"where to start": start}

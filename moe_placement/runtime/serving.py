@@ -14,6 +14,7 @@ from moe_placement.cost import CostModel, checked_speeds
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.saved_state import write_state
 from moe_placement.placement import Placement, require_same_layout
+from moe_placement.planning.survival import survival
 from moe_placement.records.status import Status
 from moe_placement.runtime.comm.world import digest
 from moe_placement.runtime.coordinator.coordinator import Coordinator, DetachedError, Request
@@ -109,7 +110,8 @@ class Runtime(Pausable):
 
     def summary(self) -> dict[str, Any]:
         """The run's totals so far. docs/api.md lists the keys. It waits for no pass and no rank."""
-        return self._rebalancer.stats.summary()
+        totals = self._rebalancer.stats.summary()
+        return totals | survival(self.placement, self.cost, self._rebalancer.expert_bytes)
 
     def save(self, path: PathLike) -> None:
         """Write the placement and the controller's memory, atomically, for `attach(state=path)`.

@@ -12,9 +12,7 @@ from torch import nn
 
 from moe_placement.cost import CostModel
 from moe_placement.formats.files import PathLike
-from moe_placement.formats.model_config.fields import fields_of
 from moe_placement.formats.run_log import RunInfo
-from moe_placement.formats.saved_state import SavedState
 from moe_placement.placement import Placement
 from moe_placement.planning.autosave import Autosave
 from moe_placement.planning.first_placement import Start
@@ -38,7 +36,7 @@ from moe_placement.runtime.expert_map import ExpertMap
 from moe_placement.runtime.forward_pass import ForwardPass
 from moe_placement.runtime.load.expert_load import ExpertLoad
 from moe_placement.runtime.model.discovery import layer_numbers
-from moe_placement.runtime.model.facts import describe_model
+from moe_placement.runtime.model.facts import describe_model, router_of
 from moe_placement.runtime.moe_layer.layers import MoeLayers, Parts
 from moe_placement.runtime.moe_layer.own_batches import OwnBatchLayers
 from moe_placement.runtime.moe_layer.shared_batch import SharedBatchLayers
@@ -55,7 +53,6 @@ from moe_placement.runtime.rebalance.transfers import Transfers
 from moe_placement.runtime.weights.mover import Mover
 from moe_placement.runtime.weights.probe import depends_on_batch, find_row_format
 from moe_placement.runtime.weights.takeover import Takeover
-from moe_placement.timing.exchange import Router
 from moe_placement.timing.fit import CostFit
 
 logger = logging.getLogger(__name__)
@@ -97,20 +94,20 @@ def wire(
     settings: Settings,
     placement: Placement,
     start: Start | None,
-    saved: SavedState | None,
     outputs: Outputs,
 ) -> tuple[ForwardPass, Rebalancer, bool]:
-    """Every rank calls this. `start` and `saved` are the leading rank's alone.
+    """Every rank calls this. `start` is the leading rank's alone.
 
     The last result says whether that rank writes any file.
     """
+    saved = start and start.saved
     target, so_far = world.share(start and (start.target.slots.tolist(), start.window_so_far))
     pass_seconds = world.share(saved.pass_seconds if saved else 0.0)
     with in_agreement(world):  # ranks take unequally long over this, and may fail alone
         compile_routing()
         rule = SplitRule.of(
             settings.split, CostModel(1, 1), placement.slots, settings.ranks_per_node
-        ).with_router(_router_of(model, placement.num_experts))
+        ).with_router(router_of(model, placement.num_experts))
         expert_map = ExpertMap(
             placement, Placement(target), rule, world.device, next(iter(world.devices))
         )
@@ -165,7 +162,9 @@ def wire(
     sizes = placement.num_layers, placement.num_experts, world.size
     leader = Leader()
     if start is not None:
-        path, seconds = outputs.autosave, settings.autosave_seconds
+        if start.error:
+            recorder.errors.report(start.error)
+        path, seconds = outputs.autosave if start.may_autosave else None, settings.autosave_seconds
         autosave = None if path is None else Autosave(path, seconds, recorder.errors)
         leader = Leader(start.planner, fit, autosave)
     rebalancer = Rebalancer(
@@ -194,12 +193,6 @@ def wire(
         recorder.metrics.catch_up_with(stats.wait)
     has_files = world.share(any(each is not None for each in outputs._replace(registry=None)))
     return forward, rebalancer, has_files
-
-
-def _router_of(model: nn.Module, experts: int) -> Router:
-    """Its first batch will tell the top-k."""
-    config = fields_of(getattr(model, "config", None))
-    return Router(config.top_k or 1, *config.groups) if config.experts == experts else Router()
 
 
 def _recorder(

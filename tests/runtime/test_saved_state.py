@@ -174,12 +174,8 @@ def test_autosave_is_written_while_serving_and_picked_up(devices, tmp_path):
     models.assert_same_rows(second, first, inputs)
 
 
-def test_autosave_neither_stops_serving_nor_overwrites_another_file(tmp_path):
+def test_an_autosave_that_cannot_be_written_does_not_stop_serving(tmp_path):
     model, reference = models.routed_pair()
-    (tmp_path / "notes").write_text("not a state")
-    with pytest.raises(ValueError, match="notes"):
-        mp.attach(model, devices=2, autosave=tmp_path / "notes")
-    assert (tmp_path / "notes").read_text() == "not a state"
     runtime = mp.attach(model, devices=2, interval=1, autosave=tmp_path / "absent" / "state")
     for _ in range(4):
         models.assert_same_rows(model, reference, models.batch(9))

@@ -19,6 +19,14 @@ from moe_placement.policies.topology import Topology
 _LARGEST_PARTS = 0.6, 0.72, 0.85
 
 
+def searched_from(first: np.ndarray, problem: Problem, topology: Topology) -> np.ndarray:
+    """The best slots [ranks, width] that a search with no limits finds."""
+    slots, size = first.copy(), first.size
+    improve(slots, problem.smoothed(problem.smoothing_for(slots)), size, size)
+    repack(slots, improve(slots, problem, size, 4 * size), problem, size, size, topology)
+    return slots
+
+
 def repack(
     slots: np.ndarray,
     value: float,

@@ -75,6 +75,7 @@ class Rebalancer:
     ) -> None:
         self._settings, self._world, self.agreement = settings, world, agreement
         self.map, self.choice, self._transfers, self.stats = expert_map, choice, transfers, stats
+        self.expert_bytes = transfers.mover.expert_bytes  # of one, in each layer
         self._planner, self._fit, self._autosave = leader
         self._between_steps, self._window = between_steps, window
         self._pass_seconds = pass_seconds  # of a short pass, as the leader last told
@@ -293,7 +294,7 @@ class Rebalancer:
                 self.stats.errors.report(str(move.failure))
             elif self._fit and move.copies:
                 self._fit.add_copies(seconds / cost.seconds_per_copy, move.seconds)
-        sizes = self._transfers.mover.expert_bytes
+        sizes = self.expert_bytes
         layers = [each.layer for move in moves for each in move.copies]
         copies, measured = np.bincount(layers, minlength=len(sizes)), sum(x.seconds for x in moves)
         noted = self.map.placement, copies, int(copies @ sizes), measured, modelled, in_pass
