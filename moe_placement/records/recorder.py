@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from datetime import datetime
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,12 +13,10 @@ from moe_placement.formats.trace_files.native import TraceWriter
 from moe_placement.placement import Placement
 from moe_placement.policies.moves import changed_slots
 from moe_placement.records.errors import ErrorLog
+from moe_placement.records.metrics import Metrics
 from moe_placement.records.run_totals import RunTotals
 from moe_placement.records.silence import SilenceCheck
 from moe_placement.records.so_far import RunSoFar, TokenSample
-
-if TYPE_CHECKING:
-    from moe_placement.records.metrics import Metrics
 
 logger = logging.getLogger(__name__)
 
@@ -45,6 +42,8 @@ class Recorder:
         run["started"] = datetime.now().astimezone().isoformat(timespec="seconds")
         self.errors, self.silence = ErrorLog(), SilenceCheck(run["layer_names"])
         self.totals, self.metrics, self._run = RunTotals(), metrics, run
+        if metrics:
+            self.errors.on_error = metrics.count_error
         self.so_far, self.sample = RunSoFar(run), sample
         self._log: RunLogWriter | None = None
         self._trace: TraceWriter | None = None
@@ -84,7 +83,7 @@ class Recorder:
                 self._write_record(self._log, record, loads, placement, last)
 
     def close(self) -> None:
-        for sink in (self._log, self._trace, self.metrics):
+        for sink in (self._log, self._trace, self.metrics and self.metrics.series):
             if sink:
                 with self.errors.surviving("closing a file"):
                     sink.close()

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import contextlib
 import threading
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,6 +21,7 @@ from torch import Tensor, nn
 from moe_placement.planning.settings import Settings
 from moe_placement.records.recorder import Recorder
 from moe_placement.records.status import Status, describe_slow_rank
+from moe_placement.runtime import moe_layer
 from moe_placement.runtime.comm.world import RankError, World, digest
 from moe_placement.runtime.coordinator.coordinator import Coordinator, DetachedError, Request
 from moe_placement.runtime.coordinator.roll_call import ANY_KEY, Intent
@@ -94,11 +96,22 @@ class ForwardPass:
                 yield
             return
         with (
+            self._counting_failures(),
             self._coordinator.step(request),
             self._serving(counted, Stopwatch(self.world.device)),
             self._inside(request),
         ):
             yield
+
+    @contextlib.contextmanager
+    def _counting_failures(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if _is_a_fault(error) and not self._coordinator.why_finished:
+                message = f"a pass failed ({type(error).__name__}: {error})"
+                self._rebalancer.stats.errors.report(message, aloud=False)  # the caller gets it
+            raise
 
     @contextlib.contextmanager
     def _serving(
@@ -136,7 +149,7 @@ class ForwardPass:
 
     def before_replay(self) -> None:
         self._layers.require_capturable()
-        with self._coordinator.step(Request(Intent.LAUNCH, self)):
+        with self._counting_failures(), self._coordinator.step(Request(Intent.LAUNCH, self)):
             self._launch = Stopwatch(self.world.device)
 
     def after_replay(self) -> None:
@@ -145,7 +158,7 @@ class ForwardPass:
         if self._thread.in_pass:
             raise RuntimeError("this cannot be called from inside the model's forward pass")
         stopwatch, self._launch = self._launch, None
-        with contextlib.ExitStack() as stack:
+        with self._counting_failures(), contextlib.ExitStack() as stack:
             try:
                 stack.enter_context(
                     self._coordinator.step(Request(Intent.SHARED_PASS, self, lends=False))
@@ -262,3 +275,10 @@ class ForwardPass:
     def _finish_without_tokens(self, stopwatch: Stopwatch | None) -> None:
         with torch.no_grad(), self._rebalancer.agreement.indivisibly():
             self._rebalancer.after_pass(self._layers.fail(), stopwatch or self._since_last_pass)
+
+
+def _is_a_fault(error: Exception) -> bool:
+    """Of the ranks, the memory or the experts. Anything else may be just a bad request."""
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    is_in_a_layer = any(x.f_globals.get("__package__") == moe_layer.__name__ for x in frames)
+    return is_in_a_layer or isinstance(error, RankError | MemoryError | torch.OutOfMemoryError)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import logging
 import os
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from torch import nn
@@ -19,6 +19,7 @@ from moe_placement.planning.first_placement import Start
 from moe_placement.planning.settings import Settings
 from moe_placement.planning.window_length import MOST_PASSES, WindowLength
 from moe_placement.records.load_window import LoadWindow
+from moe_placement.records.metrics import Metrics
 from moe_placement.records.recorder import Recorder
 from moe_placement.records.so_far import TokenSample, sample_for
 from moe_placement.routing.device.fused_choice import IN_PYTORCH, fastest_choosers
@@ -55,6 +56,9 @@ from moe_placement.runtime.weights.probe import depends_on_batch, find_row_forma
 from moe_placement.runtime.weights.takeover import Takeover
 from moe_placement.timing.fit import CostFit
 
+if TYPE_CHECKING:
+    from moe_placement.records.registry import InRegistry
+
 logger = logging.getLogger(__name__)
 
 
@@ -80,7 +84,7 @@ class Outputs(NamedTuple):
         if len(set(paths)) < len(paths):
             raise ValueError("log, trace and autosave must be different files")
         if metrics:
-            from moe_placement.records.metrics import check_registry
+            from moe_placement.records.registry import check_registry
 
             check_registry(metrics)
         return cls(log, trace, metrics, autosave, sample_for(trace, trace_tokens))
@@ -189,8 +193,9 @@ def wire(
         layers = SharedBatchLayers(world, parts, agreement)
     forward = ForwardPass(model, world, settings, coordinator, layers, rebalancer, recorder)
     if recorder.metrics:
-        recorder.metrics.show_status(forward.status)
-        recorder.metrics.catch_up_with(stats.wait)
+        series = cast("InRegistry", recorder.metrics.series)
+        series.show_status(forward.status)
+        series.catch_up_with(stats.wait)
     has_files = world.share(any(each is not None for each in outputs._replace(registry=None)))
     return forward, rebalancer, has_files
 
@@ -222,9 +227,9 @@ def _recorder(
     log, trace, _, _, sample = outputs if world.leads else Outputs()
     metrics = None
     if outputs.registry:
-        from moe_placement.records.metrics import Metrics
+        from moe_placement.records.registry import InRegistry
 
-        metrics = Metrics(outputs.registry, type(model).__name__, run["layer_ids"])
+        metrics = Metrics(InRegistry(outputs.registry, type(model).__name__), run["layer_ids"])
     return Recorder(run, log, trace, metrics, leads=world.leads, sample=sample)
 
 

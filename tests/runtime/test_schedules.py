@@ -2,6 +2,7 @@
 
 import pytest
 
+from moe_placement.runtime.comm.lifeline import Lifeline
 from moe_placement.runtime.coordinator.coordinator import Coordinator
 from moe_placement.runtime.coordinator.roll_call import Intent
 from moe_placement.runtime.coordinator.shared_pass import SharedPass
@@ -54,6 +55,15 @@ def test_it_catches_a_waiting_pass_that_does_not_lend_to_another_model(monkeypat
     monkeypatch.setattr(Coordinator, "_may_go", not_lending)
     only(monkeypatch, "own_requests")
     assert "rank 0 is at OWN_PASS of model" in first_problem(range(100))
+
+
+@pytest.mark.parametrize(("scene", "mishap"), [("applying", "copy"), ("own_requests", "sum")])
+def test_it_catches_a_death_that_only_a_timeout_reveals(monkeypatch, scene, mishap):
+    only(monkeypatch, scene)
+    monkeypatch.setattr(schedule, "MISHAPS", [mishap])
+    assert first_problem(range(12)) is None
+    monkeypatch.setattr(Lifeline, "start", lambda *args: None)
+    assert "has not noticed the death" in first_problem(range(12))
 
 
 def only(monkeypatch, *scenes):

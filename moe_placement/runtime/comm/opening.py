@@ -16,6 +16,7 @@ import torch.distributed as dist
 from torch import nn
 
 from moe_placement._support.checks import whole_number
+from moe_placement.runtime.comm import torch_internals
 from moe_placement.runtime.comm.groups import SETUP_SECONDS
 from moe_placement.runtime.comm.process_world import Membership, ProcessWorld
 from moe_placement.runtime.comm.restarts import store_outlives_processes, unused_part_of
@@ -70,22 +71,27 @@ def _join_processes(device: torch.device | None, group: Any, timeout: float) -> 
     """`device` is the model's, or None for a model on the meta device."""
     if group is not None and dist.get_rank(group) < 0:
         raise ValueError("this process is not a member of `group`")
+    torch_internals.require_known_internals()
     if device is None:
-        started = dist.is_initialized()
-        on_gpu = "nccl" in dist.get_backend(group) if started else torch.cuda.is_available()
-        device = _own_gpu() if on_gpu else torch.device("cpu")
+        has_nccl = not dist.is_initialized() or "nccl" in _backends(group).get("cuda", "")
+        device = _own_gpu() if has_nccl and torch.cuda.is_available() else torch.device("cpu")
     if device.type == "cuda":
         torch.cuda.set_device(device)
     elif device.type == "cpu" and torch.cuda.is_available():
         logger.warning("the model is on the CPU, so it is served there although there are GPUs")
     if not dist.is_initialized():
         _start_default_group("nccl" if device.type == "cuda" else "gloo", timeout)
-    backend = dist.get_backend(group)
-    if backend == "nccl" and device.type != "cuda":
-        raise ValueError(f"NCCL needs the model on a GPU, but it is on {device}")
-    if backend == "gloo" and device.type != "cpu":
+    backends = _backends(group)
+    if device.type == "cuda" and backends.get("cuda", "gloo") == "gloo":
         raise ValueError(f"gloo cannot send tensors from {device}: use the nccl backend")
+    if device.type not in backends and "fake" not in backends.values():
+        raise ValueError(f"NCCL needs the model on a GPU, but it is on {device}")
     return ProcessWorld(group, device, timeout)
+
+
+def _backends(group: Any) -> dict[str, str]:
+    """By the type of device. `get_backend` would not tell if the script left PyTorch to choose."""
+    return dict(pair.split(":", 1) for pair in dist.get_backend_config(group).split(","))
 
 
 def _start_default_group(backend: str, timeout: float) -> None:
@@ -100,7 +106,7 @@ def _start_default_group(backend: str, timeout: float) -> None:
 
 def _own_gpu() -> torch.device:
     """The GPU that the script has chosen for this process, or else the one of its local rank."""
-    bound = dist.is_initialized() and dist.distributed_c10d._get_default_group().bound_device_id
+    bound = dist.is_initialized() and torch_internals.bound_device()
     local_rank = int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
     return bound or torch.device("cuda", torch.cuda.current_device() or local_rank)
 

@@ -1,15 +1,17 @@
 """One process per rank. All communication is here, for gloo and NCCL alike.
 
-| group   | tensors on | carries                                                          |
-| roll    | the host   | roll calls, for all the models that these ranks serve            |
-| control | the host   | one model's votes and plans                                      |
-| figures | the host   | its timings, from a thread beside the serving one                |
-| tokens  | the device | a pass's rows. Captured graphs hold it, so it is never replaced  |
-| weights | the device | experts. It is replaced if a transfer breaks it                  |
+| group    | tensors on | carries                                                          |
+| roll     | the host   | roll calls, for all the models that these ranks serve            |
+| control  | the host   | one model's votes and plans                                      |
+| figures  | the host   | its timings, from a thread beside the serving one                |
+| lifeline | the host   | nothing. It breaks when a rank dies                              |
+| tokens   | the device | a pass's rows. Captured graphs hold it, so it is never replaced  |
+| weights  | the device | experts. It is replaced if a transfer breaks it                  |
 """
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import json
 import socket
@@ -25,6 +27,7 @@ from torch import Tensor
 from moe_placement._support.nodes import count_nodes, node_name
 from moe_placement._support.threads import start_or_run
 from moe_placement.runtime.comm.groups import SETUP_SECONDS, Groups
+from moe_placement.runtime.comm.lifeline import Lifeline, RankLostError, hang_up
 from moe_placement.runtime.comm.rows import FEW_RANKS, RowExchange
 from moe_placement.runtime.comm.world import Message, RankError, World
 from moe_placement.runtime.device.timing import finishes_within, on_device, unrecorded
@@ -47,7 +50,7 @@ class RollGroup:
 
     def __init__(self, groups: Groups, rank: int, timeout: float) -> None:
         self.rank, self._groups, self._timeout = rank, groups, timeout
-        self._group, self._rows = groups.for_one_thread(timeout), RowExchange(groups.members, rank)
+        self._group, self._rows = groups.on_host(timeout), RowExchange(groups.members, rank)
 
     def exchange(self, row: Sequence[int]) -> list[list[int]]:
         try:
@@ -58,6 +61,10 @@ class RollGroup:
 
     def uses(self, group: Any) -> bool:
         return group is self._group
+
+    def hang_up(self) -> None:
+        if self._groups.has_connections:
+            hang_up(self._group)
 
     def close(self) -> None:
         self._groups.end(self._group)
@@ -81,8 +88,9 @@ class ProcessWorld(World):
             torch.empty(_SHORT_REDUCTION, dtype=torch.uint8, device=device) for _ in range(2)
         ]
 
+        self._lifeline, self._lifeline_group = Lifeline(), None
         self._control = self._contact(groups.on_host, self._patience)
-        self._figures = self._contact(groups.for_one_thread, timeout)
+        self._figures = self._contact(groups.on_host, timeout)
         self.nodes = count_nodes(self.gather(node_name(device, dist.get_rank())))
         if device.type == "cuda":
             gpu = torch.cuda.get_device_properties(device).uuid
@@ -95,6 +103,9 @@ class ProcessWorld(World):
         for_setup, self._control = self._control, self._contact(self._groups.on_host, self.timeout)
         self._groups.end(for_setup)
         self._patience = self.timeout
+        if self._groups.has_connections:
+            self._lifeline_group = self._contact(self._groups.on_host, self.timeout)
+            self._lifeline.start(self._lifeline_group)
 
     def new_roll_group(self, timeout: float) -> RollGroup:
         return self._contact(RollGroup, self._groups, self.rank, timeout)
@@ -110,11 +121,11 @@ class ProcessWorld(World):
         sent: list[int] | None = None,
     ) -> None:
         """Send consecutive runs of `leaving`, equal or of the lengths `sent`, to the ranks."""
-        self._contact(dist.all_to_all_single, arriving, leaving, received, sent, group=self._tokens)
+        self._collective(self._tokens, dist.all_to_all_single, arriving, leaving, received, sent)
 
     def all_reduce(self, tensor: Tensor) -> None:
         if tensor.is_cuda or not self._is_short(tensor.nbytes):  # NCCL has its own short cut
-            self._contact(dist.all_reduce, tensor, group=self._tokens)
+            self._collective(self._tokens, dist.all_reduce, tensor)
             return
         copies, terms = self._terms
         if copies.shape[1:] != tensor.shape or copies.dtype != tensor.dtype:
@@ -155,20 +166,28 @@ class ProcessWorld(World):
 
     def exchange(self, messages: Sequence[Message]) -> None:
         super().exchange([each for each in messages if each.source == each.destination])
+        remote = [each for each in messages if each.source != each.destination]
+        if not remote:
+            return
+        # NCCL may abort a send and raise nothing. So a mark follows each rank's, and must arrive.
+        marks = torch.zeros(self.size, dtype=torch.uint8, device=self.device)
+        marks[self.rank] = 1
+        mark_of, pairs = marks.split(1), dict.fromkeys(each[:2] for each in remote)
+        marked = [
+            Message(a, b, [mark_of[a]] * (a == self.rank), [mark_of[a]] * (b == self.rank))
+            for a, b in pairs
+        ]
         # NCCL has no tags: sends and receives between two ranks pair up by their order, which
-        # all ranks take from `messages`. Peers are named by global rank, whatever the group.
-        for batch in in_batches([each for each in messages if each.source != each.destination]):
-            sends, receives, group = [], [], self._weights
-            for source, destination, sent, received in batch:
-                to, origin = self._groups.members[destination], self._groups.members[source]
-                sends += [dist.P2POp(dist.isend, part, to, group) for part in sent]
-                receives += [dist.P2POp(dist.irecv, part, origin, group) for part in received]
-            operations = receives + sends  # a send that finds its receive posted goes out at once
-            with on_device(self.device):  # NCCL's batched sends run on the current device
-                for work in dist.batch_isend_irecv(operations) if operations else ():
-                    # The group has the timeout. Given one here, NCCL would poll once a millisecond.
-                    work.wait()
-            self.synchronize()
+        # all ranks take from `messages`.
+        try:
+            for batch in in_batches(remote) + in_batches(marked):
+                self._send_and_receive(batch)
+        except RankLostError as error:
+            self.abandon(_lost_contact(self.rank, self.timeout))
+            raise RankError(self.lost) from error
+        has_arrived = marks.tolist()
+        if silent := [a for a, b in pairs if b == self.rank and not has_arrived[a]]:
+            raise RuntimeError(f"what rank {silent[0]} sent to rank {self.rank} did not arrive")
 
     def recover(self) -> None:
         # The old group may hold unmatched sends, which would pair up with later receives.
@@ -194,14 +213,25 @@ class ProcessWorld(World):
             self._is_in_graphs = False
             start_or_run("moe-abort", abort)  # it frees the device, but may not return
 
+    def hang_up(self) -> None:
+        self._lifeline.close()
+        if self._groups is not None and self._groups.has_connections:
+            on_host = [self._tokens, self._weights] if self.device.type == "cpu" else []
+            for group in (self._control, self._figures, *on_host):
+                hang_up(group)
+
     def close(self) -> None:
         if not self.lost:
-            for group in (self._weights, self._tokens, self._control, self._figures):
-                self._groups.end(group)
+            with contextlib.suppress(RankError):
+                self.poll([0])()  # or a rank that still receives would take this one for dead
+        self._lifeline.close()
+        ours = self._weights, self._tokens, self._control, self._figures, self._lifeline_group
+        for group in () if self.lost else ours:
+            self._groups.end(group)
         self.abandon("it was detached")
         # A group's threads end with its last reference. Left until Python exits, they can abort it.
         self._weights = self._tokens = self._control = self._figures = cast(Any, None)
-        self._groups = cast(Any, None)
+        self._groups = self._lifeline_group = cast(Any, None)
 
     def uses(self, group: Any) -> bool:
         ours = self._tokens, self._weights, self._control, self._figures
@@ -212,7 +242,7 @@ class ProcessWorld(World):
         repeated = np.concatenate([array] * self.size)
         everyone = np.empty_like(repeated)
         tensors = _host_tensor(everyone), _host_tensor(repeated)
-        self._contact(dist.all_to_all_single, *tensors, group=group)
+        self._collective(group, dist.all_to_all_single, *tensors)
         return everyone
 
     def _maximum(self, array: np.ndarray, group: dist.ProcessGroup) -> np.ndarray:
@@ -220,7 +250,7 @@ class ProcessWorld(World):
             return self._concatenate(array[None], group).max(0)
         result = np.array(array, dtype=np.float64, order="C")
         tensor = torch.frombuffer(result, dtype=torch.float64)
-        self._contact(dist.all_reduce, tensor, dist.ReduceOp.MAX, group=group)
+        self._collective(group, dist.all_reduce, tensor, dist.ReduceOp.MAX)
         return result
 
     def _is_short(self, size: int) -> bool:
@@ -236,11 +266,38 @@ class ProcessWorld(World):
         group = self._contact(self._groups.on_device, self.timeout / 2)
         # NCCL connects two ranks at their first send, which takes as long as hundreds of copies.
         greetings = torch.zeros((2, self.size), device=self.device)
-        self._contact(dist.all_to_all_single, *greetings, group=group)
+        self._collective(group, dist.all_to_all_single, *greetings)
         return group
 
     def _broadcast(self, tensor: Tensor) -> None:
-        self._contact(dist.broadcast, tensor, self._groups.members[0], group=self._control)
+        self._collective(self._control, dist.broadcast, tensor, self._groups.members[0])
+
+    def _collective(self, group: Any, collective: Any, tensor: Tensor, *args: Any) -> None:
+        """On a GPU it is only queued."""
+        work = self._contact(collective, tensor, *args, group=group, async_op=tensor.is_cpu)
+        if work is not None:
+            try:
+                self._contact(self._lifeline.wait_for_collective, work)
+            except RankError:
+                self._groups.keep_for_ever(group)
+                raise
+
+    def _send_and_receive(self, batch: list[Message]) -> None:
+        sends, receives, group = [], [], self._weights
+        for source, destination, sent, received in batch:
+            # Peers are named by global rank, whatever the group.
+            to, origin = self._groups.members[destination], self._groups.members[source]
+            sends += [dist.P2POp(dist.isend, part, to, group) for part in sent]
+            receives += [dist.P2POp(dist.irecv, part, origin, group) for part in received]
+        operations = receives + sends  # a send that finds its receive posted goes out at once
+        with on_device(self.device):  # NCCL's batched sends run on the current device
+            works = dist.batch_isend_irecv(operations) if operations else []
+            if works and self.device.type == "cpu":
+                self._lifeline.wait_for_messages(works)
+            else:  # the group has the timeout. Given one here, NCCL would poll once a millisecond
+                for work in works:
+                    work.wait()
+        self.synchronize()
 
     def _contact(self, operation: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Run an `operation` that needs the other ranks. If it fails, nothing more can be done."""

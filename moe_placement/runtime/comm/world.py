@@ -115,6 +115,9 @@ class World:
     def abandon_graphs(self, reason: str) -> None:
         """A graph has queued collectives that some rank will never join."""
 
+    def hang_up(self) -> None:
+        """These ranks can no longer serve. End the others' waits for this process."""
+
     def uses(self, group: Any) -> bool:
         """Whether serving would end with the process group `group`."""
         return False

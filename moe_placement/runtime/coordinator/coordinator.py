@@ -173,6 +173,12 @@ class Coordinator:
     def finish(self, reason: str) -> None:
         self._why_finished = self.why_finished or reason
 
+    def hang_up(self) -> None:
+        """This rank has failed for good. Let no other wait for it."""
+        for each in (self._roll, *(member.world for member in self._members)):
+            if each is not None:
+                each.hang_up()
+
     @contextlib.contextmanager
     def step(self, request: Request) -> Iterator[None]:
         """Wait until all ranks can make the step, lending to their passes meanwhile; then make it.
@@ -399,6 +405,9 @@ class Coordinator:
         try:
             if is_clean:
                 self._leave_together()
+            else:
+                self.finish(_ENDED)
+                self.hang_up()
         finally:
             self.finish(_ENDED)
             self._on_last_detach.close()

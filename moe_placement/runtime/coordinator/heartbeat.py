@@ -37,6 +37,11 @@ class Speaker(Protocol):
     @property
     def why_finished(self) -> str | None: ...
 
+    @property
+    def failure(self) -> str | None: ...
+
+    def hang_up(self) -> None: ...
+
     def answer_for_script(self, lends: bool) -> Verdict | None: ...
 
     def finish(self, reason: str) -> None: ...
@@ -91,6 +96,8 @@ class Heartbeat:
         except Exception as error:
             coordinator.finish(f"its heartbeat failed ({error!r})")
             logger.error("serving has stopped: %s", error, exc_info=type(error) is not RankError)
+        if coordinator.failure:
+            coordinator.hang_up()
         if int(os.environ.get("TORCHELASTIC_MAX_RESTARTS", 0)) > 0:
             self._make_way_for_a_restart()
 

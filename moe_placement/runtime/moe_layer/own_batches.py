@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import traceback
 
 import numpy as np
@@ -22,8 +21,6 @@ from moe_placement.runtime.dispatch.packed_tokens import pack_for_all
 from moe_placement.runtime.moe_layer.layers import Layer, MoeLayers, Parts, by_handle
 from moe_placement.runtime.rebalance.pass_times import Call, CountedPass
 from moe_placement.runtime.weights.rank_experts import Terms
-
-logger = logging.getLogger(__name__)
 
 
 class OwnBatchLayers(MoeLayers):
@@ -68,7 +65,8 @@ class OwnBatchLayers(MoeLayers):
         else:
             self._load.forget_pass()
         if self._lend_until(State.DONE_AND_COUNTED if self._is_counted else State.DONE):
-            self._world.all_reduce(self._load.finished)
+            with self._agreement.indivisibly():  # the pass is over, so nobody would hear of it
+                self._world.all_reduce(self._load.finished)
             return CountedPass(self._calls, self._split, self._choices)
         return None
 
@@ -79,8 +77,10 @@ class OwnBatchLayers(MoeLayers):
             try:
                 return self.end()
             except Exception as error:
-                is_news = not isinstance(error, RankError)
-                logger.error("a pass of other ranks failed: %s", error, exc_info=is_news)
+                self._rebalancer.stats.errors.report(
+                    f"a pass of other ranks failed ({type(error).__name__}: {error})",
+                    with_traceback=not isinstance(error, RankError),
+                )
                 self._agreement.abandon()
         self._world.require_intact()
         self._forget_pass()

@@ -97,14 +97,15 @@ class Stats:
         self.wait()
         with self._lock:
             window, totals = copy.deepcopy((self._window, self._recorder.totals))
-            errors = self.errors.unrecorded + self._last_words()
+            errors = self.errors.unrecorded + (last_words := self._last_words())
+            count = self.errors.count + len(last_words)
             entries = [*self._waiting, _Entry(self.notes.so_far(), errors)]
         for stretch, its_errors in entries:
             _add(window, stretch, self._figures_alone(stretch))
             if its_errors is not None:
                 totals.add(window.record(its_errors))
                 window.next_window()
-        return totals.as_dict()
+        return totals.as_dict() | {"errors": count}
 
     def recent_loads(self) -> np.ndarray:
         """Of the last few windows, and the open one if it has begun: [windows, layers, experts]."""
@@ -125,7 +126,9 @@ class Stats:
             self._enter(entry, self._figures_alone(entry.stretch))
         with self._writing:
             with self._lock:
-                errors, self._failure = self.errors.take() + self._last_words(), lambda: None
+                for words in self._last_words():
+                    self.errors.report(words, aloud=False)
+                errors, self._failure = self.errors.take(), lambda: None
             if self._window.has_entries or errors:
                 with self._lock:
                     closed = self._close_window(errors)

@@ -21,7 +21,7 @@ import torch
 import moe_placement as mp
 from moe_placement._support import threads
 from moe_placement.formats.saved_state import read_state
-from moe_placement.runtime.comm import opening, process_world
+from moe_placement.runtime.comm import lifeline, opening, process_world
 from moe_placement.runtime.comm import rows as row_exchange
 from moe_placement.runtime.comm.world import RankError
 from moe_placement.runtime.coordinator import coordinator, heartbeat
@@ -33,6 +33,7 @@ from support.simulation.scheduler import Scheduler
 from support.simulation.transport import Transport
 
 TIMEOUT, EXPERTS, LAYERS = 2.0, 4, 2
+NOTICING = 0.9  # seconds, where a copy times out after 1
 DELAYS = (0, 0, 0, 0.004, 0.02, 0.2, 0.35)
 
 
@@ -89,17 +90,24 @@ class Job:
         self.scheduler = Scheduler(rng)
         self.transport = Transport(self.scheduler, self.ranks)
         self.scripts = [Script(self, rank) for rank in range(self.ranks)]
-        self.mishap = rng.choice([None, None, "stall", "stall", "death", "freeze"])
+        self.mishap = rng.choice(MISHAPS)
         self.victim, self.lost_at, self._rng = rng.randrange(self.ranks), math.inf, rng
 
     def arm(self):
-        """The mishap comes at any switch of threads after all have attached."""
-        if self.mishap:
+        """The mishap comes at any switch of threads after all have attached.
+
+        Or it is a death in the middle of a "copy" or a "sum".
+        """
+        if self.mishap in ("copy", "sum"):
+            self.transport.before_large = self._strike_during
+        elif self.mishap:
             after = int(self._rng.expovariate(1 / (60 * self.ranks)))
             self.scheduler.at_switch[self.scheduler.switches + 1 + after] = self._strike
 
     def lose(self, rank, closes_sockets):
         self.lost_at = min(self.lost_at, self.scheduler.now)
+        if closes_sockets:
+            self.scheduler.start(None, "the clock", self._require_all_to_notice)
         self.scripts[rank].is_lost = True
         self.transport.gone |= {rank} if closes_sockets else set()
 
@@ -113,13 +121,26 @@ class Job:
             self.scheduler.problems.append("the live ranks' maps differ")
         return self.scheduler.problems
 
+    def _require_all_to_notice(self):
+        """Before any timeout would tell them."""
+        self.scheduler.sleep(NOTICING)
+        for script in self.scripts:
+            states = {each.runtime.status().state for each in script.served}
+            if states != {"finished"} and not (script.is_lost or script.has_ended):
+                self.scheduler.problems.append(f"rank {script.rank} has not noticed the death")
+
+    def _strike_during(self, kind):
+        if kind == self.mishap and self.transport.get_rank() != self.victim:
+            self.transport.before_large = lambda kind: None
+            self._strike()
+
     def _strike(self):
         now = self.scheduler.now
         if self.mishap == "stall":
             self.scheduler.paused_until[self.victim] = now + TIMEOUT * self._rng.random() / 4
         elif not self.scripts[self.victim].has_ended:
             self.scheduler.paused_until[self.victim] = math.inf
-            self.lose(self.victim, closes_sockets=self.mishap == "death")
+            self.lose(self.victim, closes_sockets=self.mishap != "freeze")
 
 
 class Script:
@@ -375,6 +396,7 @@ SCENES = [
     saving,
     attaching_another,
 ]
+MISHAPS = [None, None, "stall", "stall", "death", "freeze", "copy", "sum"]
 ENDINGS = [exiting, exiting, detaching, detaching, failing]
 
 
@@ -409,6 +431,7 @@ def _replace_surroundings(patch, job):
     # Sizes and times are scaled down with the models and the timeout.
     patch.setattr(packed_tokens, "_RESERVE_BYTES", 2048)
     patch.setattr(metadata, "_INLINE_BYTES", 2048)
+    patch.setattr(lifeline, "_listening", set())
     patch.setattr(heartbeat, "_SHORT_PAUSE", 0.04)
     patch.setattr(heartbeat, "_LONG_PAUSE", 0.15)
     patch.setattr(rebalancer, "_PLAN_PATIENCE", 0.25)

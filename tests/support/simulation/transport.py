@@ -2,20 +2,62 @@
 
 import collections
 import itertools
-import math
 import types
 
 import numpy as np
 import torch
 
+LARGE = 200  # bytes. As in gloo, a wait for so large a message may not notice a death
+
 
 class Group:
-    def __init__(self, name, timeout, ranks):
-        self.name, self.timeout = name, timeout
-        self.entries = [itertools.count() for _ in range(ranks)]
+    def __init__(self, transport, name, timeout):
+        self.transport, self.name, self.timeout = transport, name, timeout
+        self.entries = [itertools.count() for _ in transport.members]
         self.collectives = collections.defaultdict(dict)  # by number, what each rank brought
         self.messages = collections.defaultdict(collections.deque)  # by source and destination
-        self.timed_out = set()
+        self.timed_out = set()  # ranks that have thereby closed their connections
+
+    def rank(self):
+        return self.transport.get_rank()
+
+    def size(self):
+        return len(self.entries)
+
+    def recv(self, tensors, peer, tag):
+        """Of a message that is never sent."""
+        return Work(self, lambda: False, {peer}, is_sliced=False)
+
+
+class Work:
+    """A wait that runs out closes the group, unless it is a slice of a collective's."""
+
+    def __init__(self, group, is_done, peers, is_sliced, is_deaf=False):
+        self._group, self._is_done, self._is_sliced = group, is_done, is_sliced
+        self._transport, self._scheduler = group.transport, group.transport.scheduler
+        self._rank, self._peers = self._transport.get_rank(), peers
+        self._deadline = self._scheduler.now + group.timeout
+        self._is_deaf = is_deaf and not self._has_lost_a_peer()  # else it fails as it is posted
+
+    def is_completed(self):
+        has_noticed = self._has_lost_a_peer() and not self._is_deaf
+        return self._is_done() or has_noticed or self._scheduler.now >= self._deadline
+
+    def wait(self, timeout=None):
+        if timeout and not self._is_sliced:
+            self._deadline = self._scheduler.now + timeout.total_seconds()
+        seconds = self._deadline - self._scheduler.now + 1e-9
+        seconds = min(seconds, timeout.total_seconds()) if timeout else seconds
+        if not self._scheduler.wait(self._group.name, self.is_completed, max(seconds, 0)):
+            raise RuntimeError("the slice is over")
+        if not self._is_done():
+            if self._scheduler.now >= self._deadline:
+                self._group.timed_out.add(self._rank)
+            raise RuntimeError(f"a peer is gone, or {self._group.name} timed out")
+
+    def _has_lost_a_peer(self):
+        closed = self._transport.gone | self._group.timed_out
+        return bool((self._peers | {self._rank}) & closed)
 
 
 class Transport:
@@ -27,18 +69,19 @@ class Transport:
     P2POp = collections.namedtuple("P2POp", "direction tensor peer group")
 
     def __init__(self, scheduler, ranks):
-        self._scheduler, self.members = scheduler, list(range(ranks))
+        self.scheduler, self.members, self.has_connections = scheduler, list(range(ranks)), True
+        self.before_large = lambda kind: None  # is called as a rank begins a "copy" or a "sum"
         self.gone = set()  # ranks whose sockets have closed
         self._groups, self._made = [], collections.Counter()
 
     def is_initialized(self):
         return True
 
-    def get_backend(self, group):
-        return "gloo"
+    def get_backend_config(self, group):
+        return "cpu:gloo"
 
     def get_rank(self, group=None):
-        return self._scheduler.task.rank
+        return self.scheduler.task.rank
 
     def get_process_group_ranks(self, group):
         return self.members
@@ -47,30 +90,33 @@ class Transport:
         number = self._made[self.get_rank()]
         self._made[self.get_rank()] += 1
         if number == len(self._groups):
-            self._groups.append(Group(f"group {number}", timeout, len(self.members)))
+            self._groups.append(Group(self, f"group {number}", timeout))
         self.all_reduce(torch.zeros(1), group=self._groups[number])
         return self._groups[number]
 
-    on_host = on_device = for_one_thread = new_group
+    on_host = on_device = new_group
 
     def end(self, group, broken=False):
         pass
 
-    def all_reduce(self, tensor, operation="sum", group=None):
+    keep_for_ever = end
+
+    def all_reduce(self, tensor, operation="sum", group=None, async_op=False):
         def reduce(tensors):
             stack = torch.stack(tensors)
             result = stack.amax(0) if operation == "max" else stack.sum(0)
             for each in tensors:
                 each.copy_(result)
 
-        self._collective(group, (operation, tensor.shape, tensor.dtype), tensor, reduce)
+        work = self._enter(group, (operation, tensor.shape, tensor.dtype), tensor, reduce)
+        return work if async_op else work.wait()
 
-    def broadcast(self, tensor, source, group):
+    def broadcast(self, tensor, source, group, async_op):
         def spread(tensors):
             for each in tensors:
                 each.copy_(tensors[source])
 
-        self._collective(group, ("broadcast", tensor.shape), tensor, spread)
+        return self._enter(group, ("broadcast", tensor.shape), tensor, spread)
 
     def all_to_all_single(
         self, arriving, leaving, received=None, sent=None, group=None, async_op=False
@@ -85,7 +131,10 @@ class Transport:
         rows = leaving.numpy()
         parts = [rows[start:end] for start, end in itertools.pairwise([0, *ends])]
         kind = "all to all", leaving.shape[sent is not None :], leaving.dtype
-        work = self._enter(group, kind, (arriving.numpy(), received, parts), swap)
+        is_large = leaving.is_floating_point() and leaving.nbytes >= LARGE
+        work = self._enter(group, kind, (arriving.numpy(), received, parts), swap, is_large)
+        if is_large:
+            self.before_large("sum")
         return work if async_op else work.wait()
 
     def batch_isend_irecv(self, operations):
@@ -101,12 +150,12 @@ class Transport:
             mine["done"] = theirs["done"] = True
         else:
             queue.append(mine)
-        return types.SimpleNamespace(wait=lambda: self._wait(group, lambda: mine["done"], {peer}))
+        work = Work(group, lambda: mine["done"], {peer}, False, tensor.nbytes >= LARGE)
+        if tensor.nbytes >= LARGE:
+            self.before_large("copy")
+        return work
 
-    def _collective(self, *description):
-        self._enter(*description).wait()
-
-    def _enter(self, group, kind, data, complete):
+    def _enter(self, group, kind, data, complete, is_large=False):
         rank = self.get_rank()
         if rank in group.timed_out:
             raise RuntimeError("the connection was closed by an earlier timeout")
@@ -115,20 +164,9 @@ class Transport:
         brought[rank] = kind, data
         if len(brought) == len(self.members) and not group.timed_out:
             if len({kind for kind, _ in brought.values()}) > 1:
-                self._scheduler.problems.append(f"unlike collectives met in {group.name}")
+                self.scheduler.problems.append(f"unlike collectives met in {group.name}")
                 raise RuntimeError("this would abort the process")
             with torch.inference_mode():
                 complete([brought[each][1] for each in self.members])
             del group.collectives[number]
-        return types.SimpleNamespace(
-            wait=lambda: self._wait(
-                group, lambda: number not in group.collectives, set(self.members)
-            )
-        )
-
-    def _wait(self, group, is_done, peers):
-        timeout = None if group.timeout == math.inf else group.timeout
-        self._scheduler.wait(group.name, lambda: is_done() or peers & self.gone, timeout)
-        if not is_done():
-            group.timed_out.add(self.get_rank())
-            raise RuntimeError(f"a peer is gone, or {group.name} timed out")
+        return Work(group, lambda: number not in group.collectives, {*self.members}, True, is_large)
