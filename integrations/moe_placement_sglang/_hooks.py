@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from moe_placement._engines import (
     ModelFacts,
     Release,
     Steps,
+    Survivors,
     opted_in,
     sampled,
 )
@@ -36,6 +37,7 @@ class Hooks:
     def __init__(self) -> None:
         self._balancer, self._has_started = EngineBalancer(logger.name, "SGLang"), False
         self._facts = ModelFacts()
+        self._store: Any = None
         self._get_model: Callable[[], Any] | None = None
         self.routing, self.chooses = Routing(), self._balancer.settings.chooses
 
@@ -57,7 +59,10 @@ class Hooks:
         device, held = metadata.physical_to_logical_map.device, metadata.physical_to_logical_map_cpu
         self._get_model = arguments["get_model"]
         self._start()
-        self._facts = self._balancer.with_hardware(self._facts, device, self._facts.nodes)
+        facts = self._balancer.with_hardware(self._facts, device, self._facts.nodes)
+        self._facts = facts._replace(ranks=metadata.ep_size)
+        self._balancer.describe(len(held), int(held.max()) + 1, self._facts)
+        self._balancer.show_metrics(held.numpy(), metadata.ep_size)
         if self.chooses:
             self.routing.chooser = self._balancer.new_chooser(
                 held.numpy(), metadata.ep_size, device, self._with_weights
@@ -66,13 +71,9 @@ class Hooks:
             warnings.append("MOE_PLACEMENT_START is for vLLM. Give SGLang --init-expert-location")
         for warning in warnings:
             self._balancer.warn_once(warning)
-        if dist.get_rank() == 0:
-            settings = self._balancer.settings
-            role = "on trial beside SGLang's policy" if settings.trial else "planning"
-            prices = self._facts.describe_prices(settings)
-            logger.info("moe_placement is %s for %d ranks, %s", role, metadata.ep_size, prices)
-            if self.routing.chooser is not None:
-                logger.info("moe_placement chooses the replicas for each batch")
+        self._balancer.say_what_it_does(self._facts, held.numpy(), metadata.ep_size)
+        if self.routing.chooser is not None and dist.get_rank() == 0:
+            logger.info("moe_placement chooses the replicas for each batch")
         return original(manager, **arguments)
 
     def rebalance_experts(
@@ -87,29 +88,44 @@ class Hooks:
     ) -> tuple[torch.Tensor, ...]:
         from sglang.srt.eplb.expert_location import get_global_expert_location_metadata
 
-        def engines_own() -> tuple[torch.Tensor, ...]:
-            sizes = num_physical_experts, num_local_physical_experts, num_groups, num_nodes
-            return original(tokens_per_expert, *sizes, algorithm)
-
-        if algorithm.name.startswith("elasticity"):
-            logger.warning("moe_placement leaves elastic EP to SGLang")
-            return engines_own()
         self._start()  # a map from recorded counts is asked for before there is a manager
-        ranks = num_physical_experts // num_local_physical_experts
+        survivors = self._survivors(num_physical_experts // num_local_physical_experts)
+        ranks, metadata = len(survivors.ranks), get_global_expert_location_metadata()
+        current = metadata and survivors.of(metadata.physical_to_logical_map_cpu.numpy())
+        nodes = num_nodes
+        if self._balancer.is_elastic:  # SGLang then counts one node, or those that it started with
+            nodes = self._facts.nodes_of(survivors.ranks) if self._facts.ranks else num_nodes
+            self.routing.senders = ranks if self.routing.senders > 1 else 1
+
+        def engines_own() -> np.ndarray:
+            sizes = num_physical_experts, num_local_physical_experts, num_groups, num_nodes
+            return survivors.of(original(tokens_per_expert, *sizes, algorithm)[0].cpu().numpy())
+
         groups = num_groups if algorithm.name.endswith("hierarchical") else None
         loads = tokens_per_expert.sum(0).cpu().double().numpy()
-        metadata = get_global_expert_location_metadata()
-        current = None if metadata is None else metadata.physical_to_logical_map_cpu.numpy()
         self._balancer.describe(len(loads), loads.shape[1], self._with_weights())
-        slots = self._balancer.answer(
+        answer = self._balancer.answer(
             loads,
             current,
-            Layout(num_physical_experts, ranks, num_nodes, groups),
-            lambda: engines_own()[0].cpu().numpy(),
-            tokens_per_expert.device,
+            Layout(ranks * num_local_physical_experts, ranks, nodes, groups),
+            engines_own,
             self._steps(tokens_per_expert) if self._facts.passes else None,
         )
-        return tuple(map(torch.from_numpy, (slots, *_slots_by_expert(slots, loads.shape[1]))))
+        slots = survivors.among_all(answer)
+        # A dead rank's slots hold expert 0, but are no replica of it.
+        tables = np.maximum(slots, 0), *_slots_by_expert(slots, loads.shape[1])
+        return tuple(map(torch.from_numpy, tables))
+
+    def _survivors(self, ranks: int) -> Survivors:
+        """The first of them is to lead."""
+        state = _elastic_state() if self._balancer.is_elastic else None
+        if state is None:
+            return Survivors(np.ones(ranks, np.bool_))
+        survivors = Survivors(state.active_ranks.cpu().numpy()[:ranks] > 0)
+        self._balancer.join(
+            sorted({*survivors.ranks, dist.get_rank()}), dist.get_rank(), self._store
+        )
+        return survivors
 
     def _steps(self, ring: torch.Tensor) -> Steps:
         """`ring` [steps, layers, experts] has them in no known order, which does not matter."""
@@ -124,12 +140,13 @@ class Hooks:
         from sglang.srt.runtime_context import get_exec
 
         self._has_started = True
-        if getattr(get_exec().moe, "elastic_ep_backend", None) is None:
-            # The whole world, because that is what SGLang sums the counts over.
-            self._balancer.join(list(range(dist.get_world_size())), None)
+        moe, own = get_exec().moe, dist.get_rank()
+        self._balancer.is_elastic = getattr(moe, "elastic_ep_backend", None) is not None
+        self._store = _shared_store(self._balancer.is_elastic)
+        # The whole world, because that is what SGLang sums the counts over.
+        self._balancer.join(sorted({*range(dist.get_world_size()), own}), own, self._store)
+        if getattr(moe, "ep_join_mode", None) is None:  # else some of that world may be gone
             self._balancer.require_everyone(_START_UP_SECONDS)
-        else:
-            self._balancer.plan_alone(writes=dist.get_rank() == 0)
         self._balancer.prepare()
 
     def _with_weights(self) -> ModelFacts:
@@ -148,7 +165,7 @@ def install() -> None:
     if "--use-ray" in sys.argv:
         logger.warning("moe_placement is not active: with --use-ray, workers load no plugins")
         return
-    release = Release("SGLang", sglang.__version__, (0, 5, 23), (0, 5, 23))
+    release = Release("SGLang", sglang.__version__, (0, 5, 23), (1, 0))
     if not release.allows("plan", _interfaces.FOR_PLANNING, logger):
         return
     from sglang.srt.plugins.hook_registry import HookRegistry, HookType
@@ -167,6 +184,20 @@ def install() -> None:
     for target, hook in targets.items():
         HookRegistry.register(f"sglang.srt.{target}", hook, HookType.AROUND)
     logger.warning("moe_placement is active in this process; it takes effect with --enable-eplb")
+
+
+def _elastic_state() -> Any:
+    from sglang.srt.elastic_ep.elastic_ep import ElasticEPStateManager
+
+    return ElasticEPStateManager.instance()
+
+
+def _shared_store(is_elastic: bool) -> Any:
+    """In elastic mode SGLang may have one of its own, which ranks that join later reach too."""
+    from sglang.srt.distributed import utils
+
+    own = utils.get_global_tcp_store() if is_elastic else None
+    return cast(Any, dist.group.WORLD).get_group_store() if own is None else own
 
 
 def _is_scattered(moe: Any) -> bool:
@@ -216,7 +247,8 @@ def _settings_that_defeat_us(moe: Any, chooses: bool = False) -> list[str]:
         "counted for the wrong experts. Keep the interval far above the number of chunks": (
             moe.eplb_rebalance_layers_per_chunk is not None
         ),
-        "with --elastic-ep-backend each rank plans for itself, and nothing is compared": (
+        "with --elastic-ep-backend it plans every rebalance, also after a fault or a resize. But "
+        "in scaling down, SGLang first gives lost experts a slot by its own rule": (
             moe.elastic_ep_backend is not None
         ),
     }
@@ -224,8 +256,12 @@ def _settings_that_defeat_us(moe: Any, chooses: bool = False) -> list[str]:
 
 
 def _slots_by_expert(slots: np.ndarray, experts: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each expert's slots [layers, experts, most replicas], padded with -1, and their number."""
-    counts = np.stack([np.bincount(row, minlength=experts) for row in slots])
+    """Each expert's slots [layers, experts, most replicas], padded with -1, and their number.
+
+    `slots` has -1 where a rank is dead.
+    """
+    counts = np.stack([np.bincount(row[row >= 0], minlength=experts) for row in slots])
     table = np.full((*counts.shape, counts.max()), -1)
-    table[np.arange(counts.max()) < counts[..., None]] = np.argsort(slots, kind="stable").ravel()
+    by_expert = np.argsort(slots, kind="stable")[:, (slots[0] < 0).sum() :]
+    table[np.arange(counts.max()) < counts[..., None]] = by_expert.ravel()
     return table, counts

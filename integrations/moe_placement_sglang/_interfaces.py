@@ -18,6 +18,8 @@ FOR_PLANNING = [
         "algorithm",
         is_whole=True,
     ),
+    Interface("sglang.srt.distributed.utils:get_global_tcp_store", "", is_whole=True),
+    Interface("sglang.srt.elastic_ep.elastic_ep:ElasticEPState", "active_ranks"),
     Interface(f"{_EPLB}.expert_location:get_global_expert_location_metadata", ""),
     Interface(
         f"{_EPLB}.expert_location:ExpertLocationMetadata",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import os
 import re
@@ -20,19 +19,14 @@ from moe_placement._engines import (
     ModelFacts,
     Release,
     Steps,
+    metric_files,
     opted_in,
     sampled,
 )
 from moe_placement._engines.balancer import START_UP_SECONDS
 from moe_placement._engines.settings import PREFIX
-from moe_placement_vllm import _interfaces, _routing
-from moe_placement_vllm._policy import (
-    ClassPolicy,
-    InstancePolicy,
-    logger,
-    take_steps,
-    waiting_steps,
-)
+from moe_placement_vllm import _interfaces, _repair, _routing
+from moe_placement_vllm._policy import ClassPolicy, InstancePolicy, logger, waiting_steps
 
 _RAY_PREFIXES = "VLLM_RAY_EXTRA_ENV_VAR_PREFIXES_TO_COPY"
 # The exchange of each all2all backend. Any other is taken to send a token once to a rank.
@@ -75,7 +69,8 @@ def install() -> None:
     committer = eplb_state.EplbModelState if has_instances else eplb_state
     _wrap(committer, "_commit_eplb_maps_for_layer", _commit_layer)
     if has_instances:
-        _wrap(async_worker, "run_rebalance_experts", _plan_in_a_process)
+        _wrap(async_worker, "run_rebalance_experts", _plan_through_the_policy)
+    metric_files.serve_from_this_process()
 
     # Ray's workers get only the variables that vLLM is told to pass on.
     prefixes = [each for each in os.environ.get(_RAY_PREFIXES, "").split(",") if each]
@@ -138,19 +133,19 @@ def _add_model(
     model_state = list(state.model_states.values())[-1]
     held = model_state.physical_to_logical_map.cpu().numpy()
     if is_target := len(state.model_states) == 1:  # else it is a draft model
-        _start(balancer, parallel, group)
+        _start(balancer, state)
     facts = balancer.with_hardware(facts, state.device, _hosts(parallel, group))
+    facts = facts._replace(ranks=len(group.ranks))
     balancer.describe(len(held), int(held.max()) + 1, facts)
+    balancer.show_metrics(held, len(group.ranks))
     # A rank that joins a running server takes the others' map, and their count of steps.
     if balancer.settings.start and os.environ.get("VLLM_ELASTIC_EP_SCALE_UP_LAUNCH", "0") == "0":
         if is_target:
             balancer.start_from_plan(held, len(group.ranks), facts.layer_ids)
         # So the first step rearranges.
         state.expert_rearrangement_step = parallel.eplb_config.step_interval
-    if is_target and group.rank_in_group == 0:
-        role = "on trial beside vLLM's policy" if balancer.settings.trial else "planning"
-        prices = facts.describe_prices(balancer.settings)
-        logger.info("moe_placement is %s for %d ranks, %s", role, len(group.ranks), prices)
+    if is_target:
+        balancer.say_what_it_does(facts, held, len(group.ranks))
     if balancer.settings.chooses and _install_choosing():
         chooser = balancer.new_chooser(held, len(group.ranks), state.device, lambda: facts)
         if chooser is not None:
@@ -161,18 +156,47 @@ def _add_model(
     return result
 
 
-def _start(balancer: EngineBalancer, parallel: Any, group: Any) -> None:
-    if any(
-        getattr(parallel, f"enable_{name}", False) for name in ("elastic_ep", "fault_tolerance")
-    ):
-        balancer.plan_alone(writes=group.rank_in_group == 0)
-        logger.warning(
-            "with --enable-elastic-ep or --enable-fault-tolerance, each rank runs moe_placement "
-            "for itself and nothing is compared: give all the same settings and kind of processor"
-        )
-    else:
-        balancer.join(group.ranks, group.cpu_group)
+def _start(balancer: EngineBalancer, state: Any) -> None:
+    tolerates_faults = getattr(state.parallel_config, "enable_fault_tolerance", False)
+    balancer.is_elastic = tolerates_faults or getattr(
+        state.parallel_config, "enable_elastic_ep", False
+    )
+    _join(balancer, state)
     balancer.prepare()
+    if isinstance(state.policy, InstancePolicy):
+        state.policy.find_process = lambda: state.policy_process
+    if tolerates_faults:
+        _install_repair(balancer, state)
+
+
+def _join(balancer: EngineBalancer, state: Any) -> None:
+    """Before each rebalance too, because vLLM rebuilds its group after a resize or a fault."""
+    from vllm.distributed.eplb import eplb_state
+
+    group, epoch = eplb_state.get_eplb_group(), getattr(state, "ft_reset_epoch", 0)
+    try:
+        store = group.cpu_group.get_group_store()
+    except (AttributeError, RuntimeError) as error:
+        balancer.plan_alone(writes=group.rank_in_group == 0)
+        balancer.warn_once(
+            f"the ranks have no store to agree through ({error}), so each plans for itself "
+            "from one window at a time. Give all the same settings and kind of processor"
+        )
+        return
+    balancer.join(list(group.ranks), group.ranks[group.rank_in_group], store)
+    assert balancer.agreement is not None
+    balancer.agreement.is_void = lambda: getattr(state, "ft_reset_epoch", 0) != epoch
+
+
+def _install_repair(balancer: EngineBalancer, state: Any) -> None:
+    if differences := [text for each in _interfaces.FOR_REPAIRING if (text := each.difference())]:
+        balancer.warn_once(f"if ranks die, any repair is vLLM's own: {'; '.join(differences)}")
+        return
+    from vllm.v1.worker.sentinel import gpu_worker_sentinel  # which imports it by name
+
+    hook = functools.partial(_repair.redistribute, state)
+    _wrap(gpu_worker_sentinel, "redistribute_expert_placement", hook)
+    balancer.warn_once("if ranks die it plans the repair, after which vLLM stops rebalancing")
 
 
 def _hosts(parallel: Any, group: Any) -> int:
@@ -223,8 +247,11 @@ def _rearrange(
         return original(state, is_profile, *args, **kwargs)
     waiting_steps.clear()
     elapsed = _steps_since_rearranging.pop(id(state), 0)
-    if balancer.ranks is not None and not is_profile:
+    _join(balancer, state)
+    if not is_profile:
         balancer.require_everyone(START_UP_SECONDS)  # a rank without us would not add its steps
+    # A resize passes further arguments, and takes the last window's loads again.
+    if balancer.ranks is not None and not (is_profile or any((*args, *kwargs.values()))):
         for model_state in state.model_states.values():
             steps = _steps_of(state, model_state, elapsed)
             waiting_steps.setdefault(steps.counts.shape[1:], []).append(steps)
@@ -242,7 +269,7 @@ def _steps_of(state: Any, model_state: Any, elapsed: int) -> Steps:
     rows = (state.expert_load_window_step - 1 - sampled(recorded)) % len(window)
     by_slot = window[torch.from_numpy(rows).to(window.device)]
     counts = by_slot.new_zeros((len(rows), len(held), experts))
-    counts.scatter_add_(2, held.long().expand_as(by_slot), by_slot)
+    counts.scatter_add_(2, held.long().clamp(min=0).expand_as(by_slot), by_slot)  # -1 is empty
     summed = state._allreduce_list([counts.flatten(0, 1)])[0].view_as(counts).cpu().long().numpy()
     chooser, balancer = _routing.choosers.get(id(model_state)), state.policy.balancer
     senders = _routing.senders(next(iter(model_state.model.moe_layers)), parallel)
@@ -280,22 +307,10 @@ def _commit_layer(
     return original(model_state, new_physical_to_logical_map, layer)
 
 
-def _plan_in_a_process(
+def _plan_through_the_policy(
     original: Callable[..., Any], model_state: Any, state: Any, current: torch.Tensor, stream: Any
-) -> torch.Tensor:
-    """vLLM 0.35's planning process cannot reach the other ranks, so its thread does that here."""
-    balancer = getattr(state.policy, "balancer", None)
-    if state.policy_process is None or balancer is None or balancer.ranks is None:
-        return original(model_state, state, current, stream)
-    balancer.require_everyone(0)
-    stats = model_state.eplb_stats
-    fields = {field.name: getattr(stats, field.name) for field in dataclasses.fields(stats)}
-    try:
-        steps = take_steps(stats.global_expert_load_window)
-        model_state.eplb_stats = SimpleNamespace(**fields, steps=steps)
-        answer = original(model_state, state, current, stream)
-    except Exception:
-        logger.exception("the planning process failed; serving goes on with the map as it is")
-        answer = current
-    model_state.eplb_stats = stats
-    return torch.from_numpy(balancer.ranks.share(answer.numpy(), "cpu"))
+) -> Any:
+    """vLLM 0.35's planning process cannot reach the other ranks. The policy can, and asks it."""
+    if isinstance(state.policy, InstancePolicy):
+        state = SimpleNamespace(policy=state.policy, policy_process=None)
+    return original(model_state, state, current, stream)

@@ -8,6 +8,15 @@ _EPLB = "vllm.distributed.eplb"
 _STATE = f"{_EPLB}.eplb_state"
 _ROUTER = "vllm.model_executor.layers.fused_moe.router.base_router"
 
+FOR_REPAIRING = [  # from 0.34
+    Interface(
+        "vllm.v1.worker.sentinel.gpu_worker_sentinel:redistribute_expert_placement",
+        "physical_to_logical_map num_logical num_local_experts",
+        is_whole=True,
+    ),
+    Interface(f"{_STATE}:EplbModelState", "last_expert_load"),
+]
+
 
 def for_planning(has_instances: bool) -> list[Interface]:
     """From 0.35, a policy `has_instances`."""

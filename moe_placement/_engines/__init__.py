@@ -9,6 +9,7 @@ from moe_placement._engines.facts import Layout, ModelFacts
 from moe_placement._engines.interfaces import Interface, Release
 from moe_placement._engines.settings import opted_in
 from moe_placement._engines.steps import Steps, sampled
+from moe_placement._engines.survivors import Survivors
 
 __all__ = [
     "EngineBalancer",
@@ -17,6 +18,7 @@ __all__ = [
     "ModelFacts",
     "Release",
     "Steps",
+    "Survivors",
     "opted_in",
     "sampled",
 ]

@@ -6,27 +6,25 @@ import functools
 import logging
 import threading
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
+from moe_placement._engines import metric_files
+from moe_placement._engines.agreement import Agreement
 from moe_placement._engines.facts import Layout, ModelFacts, Shape, gpu_name
 from moe_placement._engines.ranks import EngineRanks
 from moe_placement._engines.settings import PREFIX, EngineSettings
 from moe_placement._engines.steps import Steps
-from moe_placement._support.checks import checked_loads
 from moe_placement._support.nodes import count_nodes, nvlink_domain
-from moe_placement.routing.rule import Split
 from moe_placement.timing import hardware
 
 if TYPE_CHECKING:
     from moe_placement._engines.choosing import ReplicaChooser
-    from moe_placement._engines.planning import Model, Models
-    from moe_placement._engines.records import EngineRecords
+    from moe_placement._engines.outputs import EngineOutputs
+    from moe_placement._engines.planning import EngineWindow, Model, Models
     from moe_placement._engines.starting_plan import StartingPlan
-    from moe_placement.placement import Placement
 
 # A copy of the balancer loads the compiled planner from disk as it is unpickled. Should it have to
 # compile instead, a call waits this many seconds and then leaves the map as it is.
@@ -38,35 +36,45 @@ START_UP_SECONDS = 600.0
 class EngineBalancer:
     """Once it has joined its `ranks`, the first of them plans and writes files.
 
-    Without them each rank plans for itself, so answers never depend on a clock.
+    Attributes:
+        is_elastic: whether ranks may come and go. Set it before joining them.
     """
 
     def __init__(self, logger_name: str, engine: str = "engine") -> None:
         self.settings, self._engine = EngineSettings.from_environment(), engine
         self._logger = logging.getLogger(logger_name)
         self.ranks: EngineRanks | None = None
-        self._plans = self._writes = True
-        self._file_suffix = ""
+        self.agreement: Agreement | None = None
+        self.is_elastic = self._is_alone = self._is_prepared = False
+        self._writes, self._file_suffix = True, ""
         self._facts: dict[tuple[int, int], ModelFacts] = {}
         self._models: Models | None = None
         self._start: StartingPlan | None = None
-        self._records: dict[Shape, tuple[Layout, str, EngineRecords]] = {}  # with a file suffix
+        self._outputs: EngineOutputs | None = None
         self._said: set[str] = set()
         self._loading: threading.Thread | None = None
-        self._is_prepared = self._may_skip = False
 
     def describe(self, layers: int, experts: int, facts: ModelFacts) -> None:
         self._facts[layers, experts] = facts
 
-    def join(self, members: list[int], group: Any) -> None:
-        """Introduce this rank to the others, and leave the planning to the first."""
-        self.ranks = EngineRanks(members, group, self.settings.shared())
-        self._plans = self._writes = self.ranks.leads
-        self._may_skip, self._file_suffix = True, f".rank{members[0]}" * (members[0] > 0)
+    def facts_of(self, layers: int, experts: int) -> ModelFacts:
+        return self._facts.get((layers, experts), ModelFacts())
+
+    def join(self, members: list[int], own: int, store: Any) -> None:
+        """Introduce this rank to the others. Call it again whenever they may have changed."""
+        if self.ranks and self.ranks.members == members and self.ranks.store is store:
+            return
+        is_first = self.ranks is None
+        self.ranks = EngineRanks(members, own, store, self.settings.shared())
+        self.agreement = Agreement(store, self.ranks.leads, self._logger)
+        self._writes = self.ranks.leads
+        if is_first:
+            self._file_suffix = f".rank{members[0]}" * (members[0] > 0)
 
     def plan_alone(self, writes: bool) -> None:
-        """For an engine whose ranks come and go, and so have no safe way to agree."""
-        self._writes = writes
+        """For ranks that have no store. Each plans from one window alone, so a missed call leaves
+        no trace."""
+        self._is_alone, self._writes = True, writes
 
     def start_from_plan(self, held: np.ndarray, ranks: int, layer_ids: Sequence[int]) -> None:
         """Answer with the settings' plan until the model whose map is `held` has moved there."""
@@ -79,14 +87,32 @@ class EngineBalancer:
 
     def prepare(self) -> None:
         """Compile the planner now, at start-up, if this rank will need it."""
-        self._is_prepared = True
+        self._is_prepared = self._plans or self.is_elastic  # any survivor may have to lead
         try:
-            if self._plans:
+            if self._is_prepared:
                 from moe_placement._engines.planning import compile_planner
 
                 compile_planner()
         except Exception:
             self._logger.exception("moe_placement could not load its planner")
+
+    def show_metrics(self, held: np.ndarray, ranks: int) -> None:
+        """Have those of a described model, whose map is `held`, exist from start-up."""
+        if self._writes and metric_files.folder():
+            self._note_outcome((len(held), int(held.max()) + 1, held.shape[1] // ranks))
+
+    def say_what_it_does(self, facts: ModelFacts, held: np.ndarray, ranks: int) -> None:
+        """At start-up, for the model whose map is `held` [layers, slots]."""
+        if not self._writes:
+            return
+        if held.shape[1] // ranks > held.max() + 1:
+            self.warn_once(
+                "a rank has more slots than there are experts, so the engine's policy stays"
+            )
+            return
+        role = f"on trial beside {self._engine}'s policy" if self.settings.trial else "planning"
+        prices = facts.describe_prices(self.settings)
+        self._logger.info("moe_placement is %s for %d ranks, %s", role, ranks, prices)
 
     def with_hardware(self, facts: ModelFacts, device: torch.device, hosts: int) -> ModelFacts:
         """Every rank calls this at start-up. Ranks that choose replicas get the first one's GPU.
@@ -97,7 +123,7 @@ class EngineBalancer:
         if self.ranks is not None:
             domain = nvlink_domain(device) if hosts > 1 else ""
             if everyone := self.ranks.compare(
-                [name, domain], START_UP_SECONDS * (self.settings.chooses or bool(domain))
+                [name, domain], START_UP_SECONDS * (self._chooses or bool(domain))
             ):
                 names, domains = zip(*everyone, strict=True)
                 name, nodes = names[0], (all(domains) and count_nodes(domains)) or hosts
@@ -129,7 +155,7 @@ class EngineBalancer:
         """
         if not self.settings.chooses:
             return None
-        if self.ranks is None:
+        if self.ranks is None or not self._chooses:
             self.warn_once("with ranks that come and go, the engine's choice of replicas stays")
             return None
         if held.max() + 1 == held.shape[1]:
@@ -148,7 +174,7 @@ class EngineBalancer:
         if chooser is None:
             return Steps(counts, weight, senders)
         if counts.any():
-            chooser.learn((counts // self._facts_of(counts[0]).times_counted).sum(0))
+            chooser.learn((counts // self.facts_of(*counts.shape[1:]).times_counted).sum(0))
         is_routed = counts.any((0, 2))
         missed = int((is_routed & ~np.array(chooser.has_chosen)).sum())
         if missed:
@@ -164,35 +190,48 @@ class EngineBalancer:
         current: np.ndarray | None,
         layout: Layout,
         engines_own: Callable[[], np.ndarray],
-        device: torch.device | str = "cpu",
         steps: Steps | None = None,
+        elsewhere: Callable[[], np.ndarray] | None = None,
     ) -> np.ndarray:
-        """The map [layers, slots] that all ranks will act on. Every rank calls this.
+        """The map [layers, slots] that all ranks will act on. `propose` explains the arguments."""
+        propose = functools.partial(
+            self.propose, loads, current, layout, engines_own, steps, elsewhere
+        )
+        if self.agreement is None:
+            return propose()
+        question = [loads, np.array(layout[:2]), *([] if current is None else [current])]
+        fallback = functools.partial(self._fallback, loads, current, layout, engines_own)
+        return self.agreement.on(question, propose, fallback)
 
-        `engines_own` runs the engine's own policy. `rebalance` explains the rest.
+    def propose(
+        self,
+        loads: np.ndarray,
+        current: np.ndarray | None,
+        layout: Layout,
+        engines_own: Callable[[], np.ndarray],
+        steps: Steps | None = None,
+        elsewhere: Callable[[], np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """This rank's map, whatever fails. `rebalance` explains most of the arguments.
+
+        `engines_own` runs the engine's own policy. `elsewhere` has a copy of this balancer propose.
         """
-        self.require_everyone(0)  # the engine has just summed the loads, so all have started up
         if not layout.fits(loads.shape[1]):
-            self._logger.warning(
-                "a rank has more slots than there are experts: using the engine's own policy"
-            )
             return engines_own()
-        if self.settings.trial:
-            theirs = engines_own()
-            if self._writes and current is not None:
-                self._surviving(lambda: self._try_beside(loads, current, theirs, layout, steps))
-            return theirs
-
-        slots = self._start.next_map(current, layout) if self._start else None
-        if slots is None and self._plans and self._has_loaded():
-            slots = self._surviving(lambda: self.rebalance(loads, current, layout, steps))
-        if slots is None:  # a map that is missing or being resized cannot stay as it is
-            slots = (
-                current.copy()
-                if current is not None and layout.is_filled_by(current)
-                else engines_own()
-            )
-        return slots if self.ranks is None else self.ranks.share(slots, device)
+        theirs = engines_own() if self.settings.trial and not elsewhere else None
+        try:
+            if elsewhere:
+                return elsewhere()
+            slots = self._start.next_map(current, layout) if self._start else None
+            if slots is None and self._has_loaded():
+                slots = self.rebalance(loads, current, layout, steps, theirs)
+            self._note_outcome(layout.shape_of(*loads.shape))
+        except Exception as error:
+            self._logger.exception("moe_placement failed; serving goes on without its plan")
+            self._note_outcome(layout.shape_of(*loads.shape), error)
+            slots = None
+        slots = slots if theirs is None else theirs
+        return self._fallback(loads, current, layout, engines_own) if slots is None else slots
 
     def rebalance(
         self,
@@ -200,146 +239,133 @@ class EngineBalancer:
         current: np.ndarray | None,
         layout: Layout,
         steps: Steps | None = None,
+        theirs: np.ndarray | None = None,
     ) -> np.ndarray:
         """Our next map [layers, slots] for `loads` [layers, experts].
 
         `current` is the engine's map, or None if no weights are loaded yet. It is trusted over any
-        earlier answer.
+        earlier answer. But in a trial the engine moves to `theirs`, and we go on from the placement
+        that we would have had.
         """
-        from moe_placement._engines.planning import map_before_loading
+        from moe_placement._engines import planning
 
-        layout = self._facts_of(loads).corrected(layout)
+        facts = self.facts_of(*loads.shape)
+        layout = facts.corrected(layout)
         if current is None:
-            return map_before_loading(loads, layout)
-        model, start = self._find(current, loads.shape[1], layout)
-        model.controller.placement = start
-        if loads.any():  # start-up calls pass none
-            self._step(model, loads, current, layout, steps)
-            copies = model.controller.placement.copies_from(start).sum()
-            self._logger.info("moe_placement copies %d of %d slots", copies, start.slots.size)
-        model.note(model.asked, model.controller.placement.slots.reshape(len(loads), -1))
-        return model.answered.copy()
+            return planning.map_before_loading(loads, layout)
+        if self._models is None or self._is_alone:
+            self._models = planning.Models(self.settings.max_copies)
+        model = self._models.find(current, loads, layout)
+        facts = (facts.during(steps) if steps else facts)._replace(nodes=layout.nodes)
+        window = planning.EngineWindow.of(loads, steps, facts)
+        model.controller.router = facts.router(loads.shape[1])
+        if model.layout != layout:
+            self._resize(model, current, layout, window, facts)
+        else:
+            if theirs is None:
+                model.controller.placement = planning.nearest_placement(
+                    current, layout, loads.shape[1]
+                )
+            if loads.any():  # start-up calls pass none
+                self._step(model, current, layout, window, facts)
+        ours = model.controller.placement.slots.reshape(len(loads), -1)
+        model.loads = window.loads if loads.any() else model.loads
+        model.note(model.asked, ours if theirs is None else theirs)
+        return ours.copy()
 
-    def _try_beside(
+    def _resize(
         self,
-        loads: np.ndarray,
+        model: Model,
         current: np.ndarray,
-        theirs: np.ndarray,
         layout: Layout,
-        steps: Steps | None,
+        window: EngineWindow,
+        facts: ModelFacts,
     ) -> None:
-        """Go on from the placement that we would have had, while the engine moves to `theirs`."""
-        from moe_placement.records.run_totals import trial_advice
-
-        if not self._has_loaded():
-            return
-        layout = self._facts_of(loads).corrected(layout)
-        model, _ = self._find(current, loads.shape[1], layout)
-        model.note(model.asked, theirs)
-        if not loads.any() or not layout.is_filled_by(current):
-            return
-        self._step(model, loads, current, layout, steps)
-        records = self._records[layout.shape_of(*loads.shape)][2]
-        totals = records.totals()
+        cost = facts.cost(self.settings, np.maximum(window.loads, 1), layout.ranks, layout.width)
+        copies = model.resize(current, layout, window, cost)
         self._logger.info(
-            "moe_placement trial, so far: it would have made %d copies for an imbalance of %.3f, "
-            "where %s made %d for %.3f. By the model: %s %s",
-            *(totals[name] for name in ("copies", "imbalance")),
-            self._engine,
-            *(totals[name] for name in ("engine_copies", "engine_imbalance")),
-            records.verdict(),
-            trial_advice(totals, records.run).strip(),
+            "moe_placement %s %d of %d slots for %d ranks",
+            "would copy" if self.settings.trial else "copies",
+            *(copies.sum(), len(copies) * layout.slots, layout.ranks),
         )
-
-    def _find(self, current: np.ndarray, experts: int, layout: Layout) -> tuple[Model, Placement]:
-        from moe_placement._engines.planning import Models
-
-        self._models = self._models or Models(self.settings.max_copies)
-        return self._models.find(current, experts, layout)
+        shape = layout.shape_of(*window.loads.shape)
+        if self._writes and (metrics := self._opened_outputs().metrics(shape)):
+            metrics.add_copies(copies.tolist(), facts.expert_bytes)
 
     def _step(
         self,
         model: Model,
-        loads: np.ndarray,
         current: np.ndarray,
         layout: Layout,
-        steps: Steps | None,
+        window: EngineWindow,
+        facts: ModelFacts,
     ) -> None:
-        from moe_placement._engines.planning import EngineWindow
-
-        facts, settings, controller = self._facts_of(loads), self.settings, model.controller
-        loads, facts = loads / facts.times_counted, facts._replace(nodes=layout.nodes)
-        if steps is not None:
-            facts = facts.during(steps)
-            counts = steps.counts[steps.counts.any((1, 2))] // facts.times_counted
-            steps = steps._replace(counts=counts) if counts.any() else None
-        unchosen = Split.NEAREST if facts.is_nearest else Split.EVEN
-        window = EngineWindow(
-            checked_loads(loads, loads.shape),
-            max(facts.passes, 1),
-            steps,
-            facts.top_k,
-            unchosen,
-            facts.interval_per_window,
-        )
-        controller.router = facts.router(loads.shape[1])
-        cost_for = functools.partial(facts.cost, settings, loads, layout.ranks)
-        controller.cost = cost_for(layout.slots // layout.ranks)
-        if self._writes and (settings.log or settings.trace or settings.trial):
-            records = self._records_for(controller.placement, layout, facts, steps)
+        controller, start, records = model.controller, model.controller.placement, None
+        cost_for = functools.partial(facts.cost, self.settings, window.loads, layout.ranks)
+        controller.cost = cost_for(layout.width)
+        if self._writes:
+            senders = window.steps.senders if window.steps else 1
+            records = self._opened_outputs().records(start, layout, facts, senders)
+        if records:
             records.add(window, controller, current, cost_for)
-        if not settings.fixed:
+        if not self.settings.fixed:
             controller.close_window(window.passes(controller.split_rule()).traffic(controller.cost))
+        if not self.settings.trial:
+            copies = controller.placement.copies_from(start).sum()
+            self._logger.info("moe_placement copies %d of %d slots", copies, start.slots.size)
+        elif records:
+            self._logger.info("moe_placement trial, so far: %s", records.trial_so_far())
 
-    def _records_for(
-        self, first: Placement, layout: Layout, facts: ModelFacts, steps: Steps | None
-    ) -> EngineRecords:
-        from moe_placement._engines.records import EngineRecords
-        from moe_placement._engines.trial import Alternatives
+    def _fallback(
+        self,
+        loads: np.ndarray,
+        current: np.ndarray | None,
+        layout: Layout,
+        engines_own: Callable[[], np.ndarray],
+    ) -> np.ndarray:
+        """A map that is missing or being resized cannot stay as it is."""
+        if (
+            current is None
+            or self.settings.trial
+            or not layout.is_filled_by(current, loads.shape[1])
+        ):
+            return engines_own()
+        return current.copy()
 
-        shape, settings = layout.shape_of(first.num_layers, first.num_experts), self.settings
-        if known := self._records.get(shape):
-            if known[0] == layout:
-                return known[2]
-            known[2].close()  # a log is of one layout, so a resize begins another
-        suffix = known[1] if known else self._unused_suffix(shape)
-        log, trace = (
-            path and str(Path(path).with_stem(Path(path).stem + self._file_suffix + suffix))
-            for path in (settings.log, settings.trace)
-        )
-        alternatives = Alternatives(first, layout, settings.max_copies) if settings.trial else None
-        senders = steps.senders if steps else 1
-        records = EngineRecords(self._engine, facts, first, log, trace, alternatives, senders)
-        self._records[shape] = layout, suffix, records
-        return records
+    @property
+    def _plans(self) -> bool:
+        return self.ranks is None or self.ranks.leads
 
-    def _unused_suffix(self, shape: Shape) -> str:
-        """The largest model is the target, and the others are its drafts."""
-        used = [suffix for _, suffix, _ in self._records.values()]
-        first = any(sizes > shape[:2] for sizes in self._facts)
-        suffixes = ["", ".draft", *(f".draft{n + 2}" for n in range(len(used)))][first:]
-        return next(suffix for suffix in suffixes if suffix not in used)
+    @property
+    def _chooses(self) -> bool:
+        return self.settings.chooses and not self.is_elastic
 
-    def _facts_of(self, loads: np.ndarray) -> ModelFacts:
-        return self._facts.get((len(loads), loads.shape[1]), ModelFacts())
-
-    def _surviving(self, work: Callable[[], Any]) -> Any:
+    def _note_outcome(self, shape: Shape, error: Exception | None = None) -> None:
+        """Of a rebalance, for the status and the count of errors."""
+        message = f"the policy failed ({type(error).__name__}: {error})" if error else None
         try:
-            return work()
-        except Exception as error:
-            self._logger.exception("moe_placement failed; serving goes on without its plan")
-            for _, _, records in self._records.values():
-                records.note_error(f"the policy failed ({type(error).__name__}: {error})")
-            return None
+            if self._writes:
+                self._opened_outputs().note_outcome(shape, message)
+        except Exception:
+            self._logger.exception("moe_placement could not write its metrics")
+
+    def _opened_outputs(self) -> EngineOutputs:
+        from moe_placement._engines.outputs import EngineOutputs
+
+        if self._outputs is None:
+            self._outputs = EngineOutputs(
+                self._engine, self.settings, self._facts, self._file_suffix
+            )
+        return self._outputs
 
     def _has_loaded(self) -> bool:
         if self._loading is not None:
-            self._loading.join(_LOADING_PATIENCE if self._may_skip else None)
+            self._loading.join(None if self._is_alone else _LOADING_PATIENCE)
         return self._loading is None or not self._loading.is_alive()
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy in another process can reach neither the ranks nor the open files."""
-        return vars(self) | {"ranks": None, "_loading": None, "_records": {}}
+        return vars(self) | dict.fromkeys(("ranks", "agreement", "_loading", "_outputs"))
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)

@@ -10,6 +10,7 @@ import torch
 
 from moe_placement._engines.settings import EngineSettings
 from moe_placement._engines.steps import Steps
+from moe_placement._support.nodes import count_nodes
 from moe_placement.cost import EXCHANGE_PRICES, CostModel
 from moe_placement.routing.rule import SplitRule
 from moe_placement.timing import hardware
@@ -38,17 +39,29 @@ class Layout(NamedTuple):
     nodes: int
     groups: int | None  # to be kept inside nodes
 
+    @property
+    def width(self) -> int:
+        return self.slots // self.ranks
+
     def shape_of(self, layers: int, experts: int) -> Shape:
         """What tells a draft model from its target. A resize changes none of it."""
-        return layers, experts, self.slots // self.ranks
+        return layers, experts, self.width
 
     def fits(self, experts: int) -> bool:
         """Whether the slots can be filled without putting an expert twice on a rank."""
-        return self.slots // self.ranks <= experts
+        return self.width <= experts
 
-    def is_filled_by(self, slots: np.ndarray) -> bool:
+    def is_filled_by(self, slots: np.ndarray, experts: int) -> bool:
         """Whether the map `slots` [layers, slots] is whole, which it is not during a resize."""
-        return slots.shape[1] == self.slots and bool(slots.min() >= 0)
+        if slots.shape[1] != self.slots or slots.min() < 0:
+            return False
+        return all(len(np.unique(layer)) == experts for layer in slots)
+
+    def nodes_and_groups(self, experts: int) -> tuple[int, int | None]:
+        """A Controller's `ranks_per_node` and `expert_groups`."""
+        nodes, groups = self.nodes if self.ranks % self.nodes == 0 else 1, self.groups or 1
+        fit = groups % nodes == experts % groups == 0 and self.width <= experts // nodes
+        return self.ranks // nodes, groups if fit else None
 
 
 class ModelFacts(NamedTuple):
@@ -71,6 +84,7 @@ class ModelFacts(NamedTuple):
     is_nearest: bool = False  # whether the engine itself sends to the nearest replica
     copies_beside_serving: bool = False
     config: dict[str, Any] | None = None  # its plain fields
+    ranks: int = 0  # that formed those `nodes` at start-up; 0 if they never change
 
     @classmethod
     def of_config(cls, model_config: Any) -> ModelFacts:
@@ -117,9 +131,15 @@ class ModelFacts(NamedTuple):
 
         They also keep groups inside nodes, which is left to the prices if the exchange is known.
         """
-        nodes = self.nodes or layout.nodes
+        nodes = self.nodes if self.nodes and self.ranks in (0, layout.ranks) else layout.nodes
         groups = None if self.exchange and self.expert_parameters else layout.groups
         return layout._replace(nodes=nodes if layout.ranks % nodes == 0 else 1, groups=groups)
+
+    def nodes_of(self, ranks: list[int]) -> int:
+        """As `Topology.nearest` counts them, for these of the engine's ranks."""
+        if self.nodes < 2 or not self.ranks:
+            return 1
+        return count_nodes([rank * self.nodes // self.ranks for rank in ranks]) or len(ranks)
 
     def cost(
         self, settings: EngineSettings, loads: np.ndarray, ranks: int, slots_per_rank: int = 0

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moe_placement._engines.facts import Layout, Shape
+from moe_placement._engines.facts import Layout, ModelFacts, Shape
 from moe_placement._engines.steps import Steps
+from moe_placement._support.checks import checked_loads
 from moe_placement.controller import Controller
 from moe_placement.cost import CostModel
 from moe_placement.placement import Placement
 from moe_placement.policies.packing import EMPTY, repaired
+from moe_placement.policies.resizing import require_room
 from moe_placement.routing.passes import Passes
 from moe_placement.routing.routes import compile_routing
 from moe_placement.routing.rule import Split, SplitRule
@@ -30,6 +32,21 @@ class EngineWindow(NamedTuple):
     top_k: int  # 0 if unknown
     unchosen: Split = Split.EVEN  # the engine's own split
     stands_for: float = 1.0  # steps that the engine made, for each that it counted
+
+    @classmethod
+    def of(cls, loads: np.ndarray, steps: Steps | None, facts: ModelFacts) -> EngineWindow:
+        """From counts as the engine has them."""
+        if steps is not None:
+            counts = steps.counts[steps.counts.any((1, 2))] // facts.times_counted
+            steps = steps._replace(counts=counts) if counts.any() else None
+        return cls(
+            checked_loads(loads / facts.times_counted, loads.shape),
+            max(facts.passes, 1),
+            steps,
+            facts.top_k,
+            Split.NEAREST if facts.is_nearest else Split.EVEN,
+            facts.interval_per_window,
+        )
 
     def passes(self, rule: SplitRule) -> Passes:
         """With the split that each step got."""
@@ -49,8 +66,10 @@ class EngineWindow(NamedTuple):
 @dataclass(eq=False)
 class Model:
     controller: Controller
+    layout: Layout | None  # that the controller is for; None until it has been given one
     asked: np.ndarray  # the map that it last came with, [layers, slots]
     answered: np.ndarray
+    loads: np.ndarray  # that it last learned from, [layers, experts]
     has_moved: bool = False
 
     def could_hold(self, current: np.ndarray) -> bool:
@@ -63,8 +82,28 @@ class Model:
         return bool((same | (self.has_moved & (current == self.asked).all(1))).all())
 
     def note(self, asked: np.ndarray, answered: np.ndarray) -> None:
-        self.has_moved |= bool((asked != self.asked).any())
+        self.has_moved |= not np.array_equal(asked, self.asked)
         self.asked, self.answered = asked.copy(), answered.copy()
+
+    def resize(
+        self, current: np.ndarray, layout: Layout, window: EngineWindow, cost: CostModel
+    ) -> np.ndarray:
+        """Plan for `layout`, from the map `current`. Returns each layer's copies.
+
+        The map may hold -1 or lack experts, and still have the slots of ranks that are leaving.
+        """
+        controller, (layers, experts) = self.controller, window.loads.shape
+        # vLLM gives its last window's loads again, or all ones if it has none.
+        if np.ptp(window.loads) and not np.array_equal(window.loads, self.loads):
+            controller.take_in(window.passes(controller.split_rule()).traffic(cost))
+        held = np.full((layers, layout.slots), EMPTY)
+        held[:, : current.shape[1]] = current[:, : layout.slots]
+        by_rank = held.reshape(layers, layout.ranks, -1)
+        self.controller = controller.resized_to(
+            by_rank, layout.width, cost, *layout.nodes_and_groups(experts)
+        )
+        self.layout, self.asked = layout, held
+        return (self.controller.placement.slots != by_rank).sum((1, 2))
 
 
 class Models:
@@ -72,28 +111,41 @@ class Models:
 
     def __init__(self, max_copies: int | None) -> None:
         self._max_copies = max_copies
-        self._by_shape: dict[Shape, tuple[Layout, list[Model]]] = {}
+        self._by_shape: dict[Shape, list[Model]] = {}
 
-    def find(self, current: np.ndarray, experts: int, layout: Layout) -> tuple[Model, Placement]:
-        """The model whose map is `current` [layers, slots], and the nearest valid placement.
+    def find(self, current: np.ndarray, loads: np.ndarray, layout: Layout) -> Model:
+        """The model that has the map `current` [layers, slots] and these `loads` [layers, experts].
 
-        The map may repeat an expert on a rank and, on a resize, hold -1 or have another width.
+        It must be resized unless it has this `layout`.
         """
-        slots = np.full((len(current), layout.slots), EMPTY)
-        slots[:, : current.shape[1]] = current[:, : layout.slots]
-        start = repaired(slots.reshape(len(slots), layout.ranks, -1), experts)
+        layers, experts = loads.shape
+        models = self._by_shape.setdefault(layout.shape_of(layers, experts), [])
+        is_whole = layout.is_filled_by(current, experts)
+        settled = [each for each in models if each.layout == layout and is_whole]
+        model = next((each for each in settled if each.could_hold(current)), None)
+        if model is None and (earlier := [each for each in models if each not in settled]):
+            # After a resize its map tells nothing, but its traffic is still its own.
+            model = min(earlier, key=lambda each: _distance(each.loads, loads))
+            model.layout = None
+        if model is None:
+            require_room(experts, layout.ranks, layout.width)
+            start = Placement.contiguous(layers, experts, layout.ranks, layout.slots - experts)
+            if is_whole:
+                start = nearest_placement(current, layout, experts)
+            controller = new_controller(start, layout, self._max_copies)
+            model = Model(controller, layout if is_whole else None, current, current, 0 * loads)
+        models[:] = [model, *(each for each in models if each is not model)][:_MODELS_OF_ONE_SHAPE]
+        model.note(current, current)
+        return model
 
-        # Ranks that join on a resize have no history, so the others must forget theirs.
-        shape = layout.shape_of(len(slots), experts)
-        known_layout, models = self._by_shape.get(shape, (None, []))
-        if not layout.is_filled_by(current) or known_layout != layout:
-            models = []
-        model = next((each for each in models if each.could_hold(slots)), None)
-        model = model or Model(new_controller(start, layout, self._max_copies), slots, slots)
-        others = [each for each in models if each is not model]
-        self._by_shape[shape] = layout, [model, *others][:_MODELS_OF_ONE_SHAPE]
-        model.note(slots, slots)
-        return model, start
+
+def nearest_placement(current: np.ndarray, layout: Layout, experts: int) -> Placement:
+    """An engine's map [layers, slots] may repeat an expert on a rank."""
+    return repaired(current.reshape(len(current), layout.ranks, -1), experts)
+
+
+def _distance(loads: np.ndarray, others: np.ndarray) -> float:
+    return float(np.abs(loads / max(loads.sum(), 1) - others / max(others.sum(), 1)).sum())
 
 
 def map_before_loading(loads: np.ndarray, layout: Layout) -> np.ndarray:
@@ -116,13 +168,11 @@ def compile_planner() -> None:
 
 
 def new_controller(start: Placement, layout: Layout, max_copies: int | None) -> Controller:
-    nodes = layout.nodes if layout.ranks % layout.nodes == 0 else 1
-    groups, experts = layout.groups or 1, start.num_experts
-    confine = groups % nodes == experts % groups == 0 and start.slots_per_rank <= experts // nodes
+    ranks_per_node, groups = layout.nodes_and_groups(start.num_experts)
     return Controller(
         start,
         CostModel(1, 1),
-        ranks_per_node=layout.ranks // nodes,
-        expert_groups=groups if confine else None,
+        ranks_per_node=ranks_per_node,
+        expert_groups=groups,
         max_copies_per_step=max_copies,
     )

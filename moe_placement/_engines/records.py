@@ -17,7 +17,9 @@ from moe_placement.offline.gain.logged import LoggedRun
 from moe_placement.placement import Placement, even_shares
 from moe_placement.planning.loop import Served, Servings
 from moe_placement.records.load_window import LoadWindow
+from moe_placement.records.metrics import Metrics
 from moe_placement.records.recorder import Recorder
+from moe_placement.records.run_totals import trial_advice
 
 
 class EngineRecords:
@@ -30,6 +32,7 @@ class EngineRecords:
         first: Placement,
         log: str | None,
         trace: str | None,
+        metrics: Metrics | None,
         alternatives: Alternatives | None,
         senders: int,
     ) -> None:
@@ -50,7 +53,8 @@ class EngineRecords:
             run["redundant_bytes"] = alternatives.spare_slots_per_rank * facts.expert_bytes
         self.run, self._facts, self._alternatives, self._first = run, facts, alternatives, first
         self._window = LoadWindow(first, CostModel(1, 1))
-        self._recorder = Recorder(run, log, trace, None, expects_silence=True)
+        self._recorder = Recorder(run, log, trace, metrics, expects_silence=True)
+        self.errors = self._recorder.errors
         self._ours, self._unmoved, self._engines = Servings(first.slots), Servings(), Servings()
 
     def add(
@@ -79,7 +83,7 @@ class EngineRecords:
         window.add_seconds(ours.price.seconds.sum(1), unmoved.price.seconds.sum(1))
         if served.steps and served.top_k:
             window.add_sizes(served.steps.counts, controller.router.top_k, served.steps.weight)
-        record = window.record(self._recorder.errors.take())
+        record = window.record(self.errors.take())
         record["steps"] = round(served.number * served.stands_for)
         if self._alternatives:
             slots = engine_map.reshape(held.slots.shape).copy()  # it may repeat an expert on a rank
@@ -93,16 +97,16 @@ class EngineRecords:
         self._recorder.write(record, counts, held, last=False)
         window.next_window()
 
-    def totals(self) -> dict[str, float]:
-        return self._recorder.totals.as_dict()
-
-    def verdict(self) -> str:
-        """As `report` would give it now."""
-        so_far = self._recorder.so_far
-        return LoggedRun(self.run, self.totals(), so_far.recording(), so_far.steps).verdict()
-
-    def note_error(self, message: str) -> None:
-        self._recorder.errors.report(message, aloud=False)
+    def trial_so_far(self) -> str:
+        """With the verdict that `report` would give now."""
+        so_far, totals = self._recorder.so_far, self._recorder.totals.as_dict()
+        verdict = LoggedRun(self.run, totals, so_far.recording(), so_far.steps).verdict()
+        return (
+            f"it would have made {totals['copies']} copies for an imbalance of "
+            f"{totals['imbalance']:.3f}, where {self.run['devices']} made "
+            f"{totals['engine_copies']} for {totals['engine_imbalance']:.3f}. "
+            f"By the model: {verdict} {trial_advice(totals, self.run).strip()}"
+        )
 
     def close(self) -> None:
         self._recorder.close()

@@ -43,7 +43,7 @@ def nvlink_domain(device: torch.device) -> str:
     return ""
 
 
-def count_nodes(names: Sequence[str]) -> int:
+def count_nodes(names: Sequence[str | int]) -> int:
     """`names` has each rank's. 0 unless the nodes are equal runs of consecutive ranks."""
     runs = [len(list(run)) for _, run in itertools.groupby(names)]
     return len(runs) if len(set(runs)) == 1 and len(runs) == len(set(names)) else 0

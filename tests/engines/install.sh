@@ -32,6 +32,12 @@ if [ ! -e "$home/sglang/.installed" ]; then
   touch "$home/sglang/.installed"
 fi
 
+if [ ! -e "$home/sglang-1.0.1/.installed" ]; then
+  "$home/sglang/bin/pip" install --quiet --no-deps --no-compile --upgrade \
+    --target "$home/sglang-1.0.1" sglang==1.0.1 "meteorjson<4" blake3
+  touch "$home/sglang-1.0.1/.installed"
+fi
+
 # A regular install, so that the engines find the plugins as they would for a user.
 for engine in vllm sglang; do
   "$home/$engine/bin/pip" install --quiet --no-deps --force-reinstall .

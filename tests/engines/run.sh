@@ -5,20 +5,23 @@ cd "$(dirname "$0")"
 home="$(cd ../../.venv-engines && pwd)"
 source ./offline.env
 
-# Each file is a program for two gloo ranks. Running it from here keeps the checkout off the path,
+# Each file is a program for some gloo ranks. Running it from here keeps the checkout off the path,
 # so the engines find the installed plugins through their entry points.
-on_two_ranks() {
-  "$home/$1/bin/python" -m torch.distributed.run --nproc-per-node 2 \
-    --master-addr 127.0.0.1 --master-port "${MASTER_PORT:-29541}" "$2"
+on_ranks() {
+  "$home/$2/bin/python" -m torch.distributed.run --nproc-per-node "$1" \
+    --master-addr 127.0.0.1 --master-port "${MASTER_PORT:-29541}" "$3"
 }
 
-on_two_ranks vllm in_vllm.py
-for version in 0.33.0 0.34.0 0.35.0; do
-  PYTHONPATH="$home/vllm-$version" on_two_ranks vllm in_vllm.py
+# A release that is not its environment's own runs on that one's packages.
+for release in vllm vllm-0.33.0 vllm-0.34.0 vllm-0.35.0 sglang sglang-1.0.1; do
+  engine="${release%%-*}"
+  PYTHONPATH="$home/$release" on_ranks 2 "$engine" "in_$engine.py"
+  PYTHONPATH="$home/$release" on_ranks 4 "$engine" "resizing_$engine.py"
 done
-on_two_ranks sglang in_sglang.py
 
 # Whole servers, over HTTP. They print the copies and the balance that they saw.
-for engine in vllm sglang; do
-  "$home/$engine/bin/python" -m pytest -c /dev/null --rootdir . -p no:cacheprovider -q -s "${engine}_cpu"
+for release in vllm sglang sglang-1.0.1; do
+  engine="${release%%-*}"
+  PYTHONPATH="$home/$release" "$home/$engine/bin/python" -m pytest -c /dev/null --rootdir . \
+    -p no:cacheprovider -q -s "${engine}_cpu"
 done

@@ -1,5 +1,6 @@
 """What the tests of both real servers share: a model, its right answers, and a client."""
 
+import collections
 import contextlib
 import json
 import os
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 import transformers
+from prometheus_client.parser import text_string_to_metric_families
 
 import moe_placement as mp
 from moe_placement.offline.report.history import read_history
@@ -140,6 +142,23 @@ class Server:
         )
         with _DIRECT.open(request, timeout=180) as response:
             return json.load(response)
+
+    def metrics(self):
+        """Ours, as the engine's own endpoint has them, each summed over its layers."""
+        with _DIRECT.open(f"http://127.0.0.1:{self.port}/metrics", timeout=60) as response:
+            families = list(text_string_to_metric_families(response.read().decode()))
+        sums = collections.defaultdict(float)
+        for name, labels, value, *_ in (each for family in families for each in family.samples):
+            if name.startswith("moe_placement_"):
+                sums[labels.get("state") or name.removeprefix("moe_placement_")] += value
+        return dict(sums)
+
+    def check_serving_and_metrics(self):
+        before = self.metrics()
+        assert (before["copies_total"], before["errors_total"], before["serving"]) == (0, 0, 1)
+        assert self.share_of_right_answers() == 1
+        after = self.metrics()
+        assert 0 < after["copies_total"] <= self.totals()["copies"] and after["saved_seconds"] > 0
 
     def share_of_right_answers(self):
         self.complete([FILLER], 1)  # SGLang's recorder has no room for the very first pass

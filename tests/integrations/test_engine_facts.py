@@ -214,7 +214,8 @@ def test_sglang_under_ray_says_that_it_is_not_active(engines, monkeypatch, caplo
     assert "is not active" in caplog.text and not engines.HookRegistry.register.called
 
 
-def test_vllms_window_is_read_by_step_from_the_latest_back_and_then_emptied():
+def test_vllms_window_is_read_by_step_from_the_latest_back_and_then_emptied(monkeypatch):
+    monkeypatch.setattr(vllm_hooks, "_join", lambda balancer, state: None)
     held = torch.tensor([[0, 1, 2, 0]])
     window = torch.tensor([[[3, 0, 0, 4]], [[9, 9, 9, 9]], [[0, 1, 2, 0]]], dtype=torch.int32)
     model_state = SimpleNamespace(
@@ -237,7 +238,7 @@ def test_vllms_window_is_read_by_step_from_the_latest_back_and_then_emptied():
     )
 
     def rearrange(state, is_profile):
-        seen.extend([int(window.sum()), _policy.take_steps(torch.zeros(1, 3))])
+        seen.extend([int(window.sum()), _policy._take_steps(torch.zeros(1, 3))])
 
     vllm_hooks._rearrange(rearrange, state)
     total, steps = seen

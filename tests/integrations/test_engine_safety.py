@@ -43,15 +43,20 @@ def test_loading_a_plugin_imports_no_compiler():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-def follows_the_first_rank(rank):
+def joined(rank):
     balancer = EngineBalancer("test")
-    balancer.join([0, 1], None)
-    dist.barrier()
-    maps = serve(balancer, times_counted=1 + rank * np.arange(32))  # alone, they would differ
+    balancer.join([0, 1], rank, dist.group.WORLD.get_group_store())
+    return balancer
+
+
+def follows_the_first_rank(rank):
+    balancer = joined(rank)
+    balancer.describe(3, 32, ModelFacts(times_counted=1 + rank * np.arange(32)))  # they'd differ
+    maps = serve(balancer)
     np.testing.assert_array_equal(*everyone(maps))
     assert (maps[-1] != FIRST).any()
     mp.Controller.close_window = None
-    assert all((each == FIRST).all() for each in serve(balancer))
+    assert all((each == FIRST).all() for each in serve(balancer, times_counted=2))
 
 
 def test_all_ranks_act_on_one_map_which_stays_if_the_planner_fails():
@@ -59,16 +64,14 @@ def test_all_ranks_act_on_one_map_which_stays_if_the_planner_fails():
 
 
 def notices_the_other_rank(rank):
-    balancer = EngineBalancer("test")
     if rank == 0:
-        balancer.join([0, 1], None)
         with pytest.raises(RuntimeError, match="not active on rank 1"):
-            serve(balancer)
+            joined(rank).require_everyone(0)
     dist.barrier()
     if rank == 1:
         os.environ["MOE_PLACEMENT_MAX_COPIES"] = "2"
         with pytest.raises(ValueError, match="MAX_COPIES is 2 on rank 1, but unset on rank 0"):
-            EngineBalancer("test").join([0, 1], None)
+            joined(rank)
     dist.barrier()
 
 

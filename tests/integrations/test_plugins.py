@@ -44,6 +44,7 @@ def engine(monkeypatch):
     """Stands in for every module of an engine that its plugin imports."""
     monkeypatch.setenv("MOE_PLACEMENT", "1")
     monkeypatch.setenv("VLLM_RAY_EXTRA_ENV_VAR_PREFIXES_TO_COPY", "MINE_")
+    monkeypatch.setenv("MOE_PLACEMENT_METRICS_FOLDER", "none")  # or the plugin would make one
     module = mock.MagicMock()
     for name in (
         "vllm",
@@ -122,8 +123,6 @@ def test_sglang_gets_three_consistent_maps(engine):
             assert counts[layer, expert] == len(where)
             assert by_expert[layer, expert].tolist() == where + [-1] * (counts.max() - len(where))
     assert slots[0].tolist() == FIRST[0].tolist()
-    elastic = SimpleNamespace(name="elasticity_aware")
-    assert hook(lambda *args: "SGLang's own", ring, algorithm=elastic, **sizes) == "SGLang's own"
 
 
 def test_a_dropped_answer_and_duplicates_in_the_map():
@@ -146,22 +145,6 @@ def test_a_draft_model_does_not_disturb_its_target(draft_layers):
         draft = shared.rebalance(loads(step, 1)[:draft_layers], draft, LAYOUT)
     assert (target == expected).all()
     assert imbalance(draft, loads(10, 1)[:draft_layers]) < 1.02
-
-
-def test_old_and_new_ranks_agree_across_resizes():
-    old_rank, current = EngineBalancer("test"), FIRST
-    for step in range(4):
-        current = old_rank.rebalance(loads(step), current, LAYOUT)
-    current = np.pad(current, [(0, 0), (0, 20)], constant_values=-1)
-    for ranks in (6, 4):
-        new_rank, layout = EngineBalancer("test"), Layout(10 * ranks, ranks, 1, None)
-        for step in range(3):
-            answers = [
-                rank.rebalance(loads(step), current, layout) for rank in (old_rank, new_rank)
-            ]
-            current = answers[0]
-            assert (answers[1] == current).all()
-        assert imbalance(current, loads(3), ranks) < 1.03
 
 
 def test_groups_stay_on_their_nodes():

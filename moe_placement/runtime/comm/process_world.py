@@ -88,7 +88,8 @@ class ProcessWorld(World):
             torch.empty(_SHORT_REDUCTION, dtype=torch.uint8, device=device) for _ in range(2)
         ]
 
-        self._lifeline, self._lifeline_group = Lifeline(), None
+        self._lifeline = Lifeline()
+        self._lifeline_group: Any = None
         self._control = self._contact(groups.on_host, self._patience)
         self._figures = self._contact(groups.on_host, timeout)
         self.nodes = count_nodes(self.gather(node_name(device, dist.get_rank())))

@@ -1,5 +1,6 @@
 """A real SGLang server on two CPU ranks, over HTTP."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -18,11 +19,8 @@ class Sglang(served.Server):
             "SGLANG_CPU_OMP_THREADS_BIND": "0|1",
             "SGLANG_NCCL_SO_PATH": "absent",  # its PyTorch is a CUDA build, whose NCCL it would use
         }
-        super().__init__(
-            reference,
-            folder,
-            on_cpu | {"PYTHONPATH": f"{folder}:{HERE}:{HERE.parent}"} | environment,
-        )
+        path = f"{folder}:{HERE}:{HERE.parent}:{os.environ.get('PYTHONPATH', '')}"  # of a release
+        super().__init__(reference, folder, on_cpu | {"PYTHONPATH": path.rstrip(":")} | environment)
 
     def command(self, redundant=4, more=""):
         options = f"""--host 127.0.0.1 --port {self.port} --device cpu --skip-tokenizer-init
@@ -42,8 +40,8 @@ class Sglang(served.Server):
 
 
 def test_answers_and_counts_are_right_while_experts_move(reference, tmp_path):
-    with Sglang(reference, tmp_path).running() as server:
-        assert server.share_of_right_answers() == 1
+    with Sglang(reference, tmp_path).running(4, "--enable-metrics") as server:
+        server.check_serving_and_metrics()
     server.check_counts()
     totals = server.totals()
     assert totals["copies"] > 0 == totals["errors"]

@@ -51,7 +51,7 @@ class Vllm(served.Server):
 @pytest.mark.parametrize("is_async", [False, True])
 def test_answers_and_counts_are_right_while_experts_move(reference, tmp_path, is_async):
     with Vllm(reference, tmp_path).running(is_async) as server:
-        assert server.share_of_right_answers() == 1
+        server.check_serving_and_metrics()
     server.check_counts()
     totals = server.totals()
     assert totals["copies"] > 0 == totals["errors"]
