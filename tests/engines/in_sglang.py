@@ -11,7 +11,7 @@ import sglang
 import torch
 import torch.distributed as dist
 from sglang.srt import plugins, runtime_context
-from sglang.srt.eplb import eplb_algorithms, expert_location
+from sglang.srt.eplb import eplb_algorithms, expert_location, expert_location_updater
 from sglang.srt.eplb.expert_location_updater import ExpertLocationUpdater
 
 from moe_placement.cli import main
@@ -35,6 +35,7 @@ moe = SimpleNamespace(
     eplb_algorithm="auto",
     ep_dispatch_algorithm="dynamic",
     ep_join_mode=None,
+    is_ep_offset_joiner=False,
     moe_a2a_backend="none",
     elastic_ep_backend=None,
 )
@@ -43,6 +44,7 @@ expert_location.get_device = lambda: SimpleNamespace(device="cpu")
 expert_location.get_parallel = lambda: SimpleNamespace(
     ep_size=2, nnodes=1, elastic_ep_initial_size=None
 )
+expert_location_updater.assert_weight_cache_inactive = lambda activity: None
 shape = expert_location.ModelConfigForExpertLocation(1 + checks.LAYERS, checks.EXPERTS)
 expert_location.ModelConfigForExpertLocation.from_model_config = lambda config: shape
 config = SimpleNamespace(

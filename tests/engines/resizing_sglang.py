@@ -14,7 +14,7 @@ import torch.distributed as dist
 from resizing import EXPERTS, LAYERS, WIDTH
 from sglang.srt import plugins, runtime_context
 from sglang.srt.elastic_ep import elastic_ep
-from sglang.srt.eplb import eplb_manager, expert_location
+from sglang.srt.eplb import eplb_manager, expert_location, expert_location_updater
 from sglang.srt.eplb.expert_location_updater import ExpertLocationUpdater
 
 os.environ.update(MOE_PLACEMENT="1", MOE_PLACEMENT_SECONDS_PER_TOKEN="1e-6")
@@ -43,6 +43,7 @@ for module in (runtime_context, expert_location, eplb_manager, elastic_ep):
 expert_location.get_device = lambda: SimpleNamespace(device="cpu")
 expert_location._prefer_same_node_experts = lambda: False
 eplb_manager.get_model = mock.MagicMock()
+expert_location_updater.assert_weight_cache_inactive = lambda activity: None
 shape = expert_location.ModelConfigForExpertLocation(LAYERS, EXPERTS)
 expert_location.ModelConfigForExpertLocation.from_model_config = lambda config: shape
 sizes = SimpleNamespace(hidden_size=2048, moe_intermediate_size=1408)

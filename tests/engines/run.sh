@@ -15,8 +15,8 @@ on_ranks() {
 # A release that is not its environment's own runs on that one's packages.
 for release in vllm vllm-0.33.0 vllm-0.34.0 vllm-0.35.0 sglang sglang-1.0.1; do
   engine="${release%%-*}"
-  PYTHONPATH="$home/$release" on_ranks 2 "$engine" "in_$engine.py"
-  PYTHONPATH="$home/$release" on_ranks 4 "$engine" "resizing_$engine.py"
+  PYTHONPATH="$home/$release:${engine}_cpu" on_ranks 2 "$engine" "in_$engine.py"
+  PYTHONPATH="$home/$release:${engine}_cpu" on_ranks 4 "$engine" "resizing_$engine.py"
 done
 
 # Whole servers, over HTTP. They print the copies and the balance that they saw.

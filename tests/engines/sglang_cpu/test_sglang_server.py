@@ -68,12 +68,12 @@ def test_choosing_replicas_is_exact_and_makes_decode_faster(reference, tmp_path_
     def server(**environment):
         return Sglang(reference, tmp_path_factory.mktemp("server"), **environment)
 
-    with server(PRETEND_VERSION="0.6.0", **served.CHOOSING).running() as choosing:
+    with server(PRETEND_VERSION="1.1.0", **served.CHOOSING).running() as choosing:
         assert choosing.share_of_right_answers() == 1
         choosing.check_counts()
         ours = choosing.decode_seconds(10)
     assert choosing.totals()["copies"] > 0 == choosing.totals()["errors"]
-    assert "not tested with SGLang 0.6.0" in choosing.output.read_text()
+    assert "not tested with SGLang 1.1.0" in choosing.output.read_text()
     assert "cannot be hooked" not in choosing.output.read_text()
     with server(MOE_PLACEMENT="0").running() as unaided:
         its_own = unaided.decode_seconds(10)
