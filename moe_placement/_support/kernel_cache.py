@@ -21,7 +21,7 @@ from typing import Any
 
 import numba
 from filelock import FileLock
-from numba.core import caching, compiler
+from numba.core import caching, compiler, registry
 from numba.core.compiler_lock import global_compiler_lock
 
 logger = logging.getLogger(__name__)
@@ -67,6 +67,8 @@ def one_process_at_a_time() -> Iterator[None]:
     """Around looking for a kernel and compiling it. Without a lock, each process compiles."""
     with contextlib.ExitStack() as held:
         held.enter_context(global_compiler_lock)  # first, or two threads could hold one lock each
+        # Numba's own start takes a second, which a host's ranks need not spend one after another.
+        registry.cpu_target.target_context.refresh()
         if folder := writable_folder():
             with contextlib.suppress(OSError, NotImplementedError):  # a timeout is an OSError
                 held.enter_context(_lock(folder, os.getpid()))

@@ -18,6 +18,7 @@ from moe_placement.placement import Placement
 from moe_placement.planning.first_placement import Served, find_start
 from moe_placement.planning.settings import Settings
 from moe_placement.policies import Policy
+from moe_placement.routing.routes import compile_routing
 from moe_placement.runtime.comm.opening import (
     Devices,
     in_agreement,
@@ -150,6 +151,7 @@ def attach(
             description |= admit(model, layers, world, source is not None)
             if skip_padding:
                 require_one_sequence(model)
+            compile_routing()  # while the leader loads its own kernels, not afterwards
             start = None
             if world.leads:
                 experts, layer_ids = layers[0].num_experts, layer_numbers(model, layers)

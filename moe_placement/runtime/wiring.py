@@ -23,7 +23,6 @@ from moe_placement.records.metrics import Metrics
 from moe_placement.records.recorder import Recorder
 from moe_placement.records.so_far import TokenSample, sample_for
 from moe_placement.routing.device.fused_choice import IN_PYTORCH, fastest_choosers
-from moe_placement.routing.routes import compile_routing
 from moe_placement.routing.rule import SplitRule
 from moe_placement.runtime.comm.opening import in_agreement
 from moe_placement.runtime.comm.process_world import ProcessWorld
@@ -108,7 +107,6 @@ def wire(
     target, so_far = world.share(start and (start.target.slots.tolist(), start.window_so_far))
     pass_seconds = world.share(saved.pass_seconds if saved else 0.0)
     with in_agreement(world):  # ranks take unequally long over this, and may fail alone
-        compile_routing()
         rule = SplitRule.of(
             settings.split, CostModel(1, 1), placement.slots, settings.ranks_per_node
         ).with_router(router_of(model, placement.num_experts))

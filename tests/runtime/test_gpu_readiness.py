@@ -111,7 +111,8 @@ def test_a_meta_model_in_an_nccl_group_takes_the_gpu_of_its_local_rank(monkeypat
     default = SimpleNamespace(bound_device_id=None)
     for owner, name, answer in (
         (dist, "is_initialized", True),
-        (dist, "get_backend", "nccl"),
+        (dist, "get_backend_config", "cuda:nccl"),  # `get_backend` may say "undefined"
+        (torch.cuda, "is_available", True),
         (dist.distributed_c10d, "_get_default_group", default),
         (torch.cuda, "device_count", 8),
         (torch.cuda, "current_device", 0),

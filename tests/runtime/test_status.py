@@ -8,14 +8,17 @@ from concurrent.futures import ThreadPoolExecutor
 
 import prometheus_client
 import pytest
+import torch
 import torch.distributed as dist
 
 import moe_placement as mp
 from moe_placement.cli import status_board
 from moe_placement.formats.run_log import read_run_log
 from moe_placement.records import errors
+from moe_placement.records.metrics import FAMILIES
 from moe_placement.records.status import Status
 from moe_placement.runtime.coordinator import coordinator
+from moe_placement.runtime.weights.rank_experts import RankExperts
 from support import models
 from support.processes import everyone, on_ranks
 from support.scripts import until
@@ -119,3 +122,35 @@ def test_old_news_from_the_models_process_is_not_believed(state, tmp_path, monke
     assert board.read() == (Status(state), "figures")
     monkeypatch.setattr(status_board, "_STALE", 0)
     assert board.read()[0] == (Status(state) if state == "finished" else None)
+
+
+def failing_every_request(rank, is_shared):
+    def out_of_memory(*args):
+        raise torch.OutOfMemoryError("injected")
+
+    model, runtime, registry = attached(shared_batch=is_shared, lend=False)
+    if rank == 1:
+        RankExperts.compute = out_of_memory
+    for _ in range(120 * (is_shared or rank == 0)):  # more than a record keeps
+        with pytest.raises(RuntimeError):
+            model(*models.batch(9))
+    runtime.drain()
+    counted = registry.get_sample_value("moe_placement_errors_total", {"model": "Routed"})
+    assert (scraped(registry), runtime.summary()["errors"], counted) == ("degraded", 120, 120)
+
+
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_passes_that_fail_in_the_experts_show_on_every_rank(is_shared):
+    on_ranks(2, failing_every_request, is_shared)
+
+
+def test_a_bad_request_is_no_fault_and_counters_exist_from_the_start():
+    model, runtime, registry = attached(devices=2)
+    with pytest.raises(TypeError):
+        model()
+    assert runtime.status().state == "serving"
+    samples = [each for family in registry.collect() for each in family.samples]
+    totals = {each.name: each.value for each in samples if each.name.endswith("_total")}
+    counters = [name for name, family in FAMILIES.items() if family.is_counter]
+    assert totals == {f"moe_placement_{name}_total": 0 for name in counters}
+    runtime.detach()

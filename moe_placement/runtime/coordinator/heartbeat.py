@@ -27,6 +27,7 @@ _SHORT_PAUSE, _LONG_PAUSE = 0.01, 0.05
 # A roll call costs each rank a message for each other rank, so many ranks call it less often.
 _PAUSE_PER_RANK = 0.001
 _STOP_SECONDS = 5.0
+_EXIT_SECONDS = 1.0  # for a script to end in its own way. The whole job waits for it
 
 
 class Speaker(Protocol):
@@ -103,7 +104,7 @@ class Heartbeat:
 
     def _make_way_for_a_restart(self) -> None:
         """torchrun restarts a node only when a process on it fails. A server may never do so."""
-        if not self._stopped.wait(_STOP_SECONDS):  # time for the script to end in its own way
+        if not self._stopped.wait(_EXIT_SECONDS):
             logger.error("this rank can no longer serve, and exits so that torchrun restarts it")
             self._coordinator.stop()
             os._exit(1)
