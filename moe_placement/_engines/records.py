@@ -21,6 +21,9 @@ from moe_placement.records.metrics import Metrics
 from moe_placement.records.recorder import Recorder
 from moe_placement.records.run_totals import trial_advice
 
+# Pricing all of a window's steps would take longer than planning, which SGLang waits for.
+_STEPS_FOR_METRICS = 8
+
 
 class EngineRecords:
     """One model's. A window is the stretch between two rebalances."""
@@ -54,7 +57,10 @@ class EngineRecords:
         self.run, self._facts, self._alternatives, self._first = run, facts, alternatives, first
         self._window = LoadWindow(first, CostModel(1, 1))
         self._recorder = Recorder(run, log, trace, metrics, expects_silence=True)
-        self.errors = self._recorder.errors
+        self.errors, self._is_for_metrics_alone = (
+            self._recorder.errors,
+            not (log or trace or alternatives),
+        )
         self._ours, self._unmoved, self._engines = Servings(first.slots), Servings(), Servings()
 
     def add(
@@ -69,6 +75,10 @@ class EngineRecords:
         In a trial it is the placement that we would have had, and `engine_map` [layers, slots]
         served. `cost_for` gives the prices for a number of slots on a rank.
         """
+        if (steps := served.steps) and self._is_for_metrics_alone:
+            few = steps.counts[:: -(-len(steps.counts) // _STEPS_FOR_METRICS)]
+            weight = steps.weight * len(steps.counts) / len(few)
+            served = served._replace(steps=steps._replace(counts=few, weight=weight))
         window, counts = self._window, np.rint(served.loads).astype(np.int64)
         held, rule = controller.placement, controller.split_rule()
         window.cost, passes = rule.cost, served.passes(rule)

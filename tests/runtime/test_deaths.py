@@ -27,10 +27,13 @@ class Wide(nn.Module):
 
     def __init__(self, depth):
         super().__init__()
-        self.weight = nn.Parameter(torch.ones(6, depth, 1024))
+        self.weight = nn.Parameter(
+            torch.randn(6, depth, 1024, generator=torch.Generator().manual_seed(0))
+        )
 
     def forward(self, hidden_states, top_k_index, top_k_weights):
-        return hidden_states * self.weight[top_k_index[:, 0], 0] * top_k_weights[:, :1]
+        is_chosen = top_k_index[..., None] == torch.arange(len(self.weight))
+        return hidden_states * ((is_chosen * top_k_weights[..., None]).sum(1) @ self.weight[:, 0])
 
 
 @torch.no_grad()

@@ -72,7 +72,7 @@ def freezes_then_dies(rank, log):
     model, runtime, registry = attached(timeout=6, interval=1, log=log)
     model(*models.batch(9))
     passes = registry.get_sample_value("moe_placement_passes_total", {"model": "Routed"})
-    assert (scraped(registry), passes) == ("serving", None if rank else 1)
+    assert (scraped(registry), passes) == ("serving", 0 if rank else 1)
     other = everyone(os.getpid())[1]
     if rank == 1:
         time.sleep(60)
