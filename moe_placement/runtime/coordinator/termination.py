@@ -21,7 +21,7 @@ from moe_placement._support.threads import start_or_run
 logger = logging.getLogger(__name__)
 
 _MOST_SECONDS = 20.0  # torchrun and Kubernetes kill a process after 30
-_LAST_SECONDS = 1.0
+_LAST_SIGNALS = 10
 
 
 class _Termination:
@@ -65,8 +65,11 @@ class _Termination:
         for thread in filter(None, [start_or_run("moe-stop", stop) for stop in stops]):
             thread.join(max(0.0, deadline - time.monotonic()))
         self._is_over = True
-        os.kill(os.getpid(), signal.SIGTERM)  # only the main thread can put the default back
-        time.sleep(_LAST_SECONDS)
+        # Only the main thread can put the default back. It misses a signal that arrives just as
+        # it begins to wait for a lock, so there are several.
+        for _ in range(_LAST_SIGNALS):
+            os.kill(os.getpid(), signal.SIGTERM)
+            time.sleep(0.1)
         os._exit(128 + signal.SIGTERM)
 
 
