@@ -11,7 +11,7 @@ from moe_placement.timing import hardware as hardware
 
 if TYPE_CHECKING:
     from moe_placement.controller import Controller
-    from moe_placement.formats import read_trace
+    from moe_placement.formats import read_trace, write_trace
     from moe_placement.runtime import ExpertsAdapter, attach, watch
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "attach",
     "read_trace",
     "watch",
+    "write_trace",
 ]
 
 # Loaded on first use, so that planning never imports torch, nor an engine's plugin Numba.
@@ -31,6 +32,7 @@ _LAZY = {
     "attach": "runtime",
     "read_trace": "formats",
     "watch": "runtime",
+    "write_trace": "formats",
 }
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import logging
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -12,18 +13,24 @@ import numpy as np
 from moe_placement._support.checks import whole_number
 from moe_placement.cli import batching, traces
 from moe_placement.cli.batching import Batching
+from moe_placement.cli.start import Start
 from moe_placement.cost import EXCHANGES
-from moe_placement.formats.input_checks import MAX_EXPERTS, MAX_LAYERS, check_trace_shape
+from moe_placement.formats.input_checks import MAX_EXPERTS, MAX_LAYERS
 from moe_placement.formats.model_config import ModelConfig, read_model_config, recorded_model
-from moe_placement.formats.placements import NumberedPlacement, in_words, read_described_placement
+from moe_placement.formats.placements import in_words
 from moe_placement.formats.recording import Recording
 from moe_placement.formats.trace import Trace
+from moe_placement.formats.trace_files import checks
+from moe_placement.formats.trace_files.advice import WAY_OUT
 from moe_placement.formats.trace_files.options import HOLDS, ROLES, ReadOptions
+from moe_placement.formats.trace_files.sizes import fitted
 from moe_placement.offline.batches import usual_top_k
 from moe_placement.offline.replay import example_trace
-from moe_placement.placement import Placement, require_same_layout
+from moe_placement.placement import Placement
 from moe_placement.policies.topology import Topology
 from moe_placement.timing.exchange import Router
+
+logger = logging.getLogger(__name__)
 
 _MAX_RANKS, _USUAL_NODE = 16_384, 8
 _MAX_SLOTS = 2 * MAX_EXPERTS
@@ -40,7 +47,7 @@ class Inputs(NamedTuple):
     notes: list[str]  # on how the file was read
     spare_slots: list[int]  # to compare, if there are several. `start` has the last
     batching: Batching
-    placed_now: NumberedPlacement | None  # all of --start
+    placed_now: Start | None  # all of --start
     router: Router
     routing: np.ndarray | None  # each token's ids [tokens, layers, top_k], if the trace has them
     recording: Recording
@@ -103,43 +110,31 @@ def load(args: argparse.Namespace) -> Inputs:
     ranks, ranks_per_node = _cluster(args, recording, notes)
     if model is None and args.first_layer is None and args.experts is None:
         model = recorded_model(recording, trace.numbered(None), trace.loads.shape[2])
-    if args.start:
-        given, how = read_described_placement(args.start, ranks)
-        notes.append(f"--start is read as {how}")
-    notes += [model.in_words()] if model else []
-
-    experts = args.experts
-    if experts is None and model:
-        experts = model.experts
-    elif experts is None and given and trace.is_from_ids:
-        experts = given.placement.num_experts
-    loads = trace.loads if experts is None else _with_experts(trace.loads, experts)
     numbers = np.array(_numbers(trace, args.first_layer, model))
-    is_routed = loads.any((0, 2))
+    is_routed = trace.loads.any((0, 2))
     layer_ids, silent_ids = numbers[is_routed].tolist(), numbers[~is_routed].tolist()
-    loads = loads if is_routed.all() else loads[:, is_routed]
-    moe_layers = model and model.moe_layers
-    is_numbered = bool(trace.layer_ids or moe_layers or silent_ids) or args.first_layer is not None
+    is_numbered = bool(trace.layer_ids or (model and model.moe_layers) or silent_ids)
+    is_numbered |= args.first_layer is not None
+    if args.start:
+        given = Start.read(args.start, ranks, layer_ids, is_numbered, silent_ids, model, notes)
+    notes += [model.in_words()] if model else []
+    trace, given = _fitted(trace, numbers.tolist(), args.experts, model, given, notes)
+    if trace.reading:
+        notes.insert(0, trace.in_words())
+    for words in (*trace.mends, *trace.doubts):
+        logger.warning("in the trace, %s", words)
+    loads = trace.loads if is_routed.all() else trace.loads[:, is_routed]
 
-    spare = (
-        given.placement.slots[0].size - given.placement.num_experts if given else spare_slots[-1]
-    )
-    start = Placement.contiguous(len(layer_ids), loads.shape[2], ranks, spare)
-    topology = Topology.of(start, ranks_per_node, args.expert_groups)
     if given:
-        if not is_numbered and len(given.layer_ids) != len(layer_ids):
+        start = given.placement(layer_ids)
+        if start.num_experts != loads.shape[2]:
             raise ValueError(
-                f"{args.start} has {len(given.layer_ids)} layers, and the trace {len(layer_ids)} "
-                "that it does not number. Line them up with --first-layer or --model-config"
+                f"{args.start} has {start.num_experts} experts, but the trace has {loads.shape[2]}"
             )
-        dense = [n for n in given.layer_ids if n not in moe_layers] if moe_layers else silent_ids
-        placement = given.for_layers(layer_ids, dense) if is_numbered else given.placement
-        require_same_layout(placement, start)
-        start = placement
     else:
-        start = topology.confine(start)
-    if trace.is_from_ids and experts is None:
-        notes.append("The experts are assumed to end at the highest id (--experts)")
+        start = Placement.contiguous(len(layer_ids), loads.shape[2], ranks, spare_slots[-1])
+    topology = Topology.of(start, ranks_per_node, args.expert_groups)
+    start = start if given else topology.confine(start)
     for each in spare_slots:  # so that a bad one fails before the long work
         layout = Placement.contiguous(1, loads.shape[2], ranks, each)
         Topology.of(layout, ranks_per_node, args.expert_groups)
@@ -238,14 +233,32 @@ def _check_options(args: argparse.Namespace) -> None:
         raise ValueError(f"--first-layer must be from 0 to {MAX_LAYERS - 1}")
 
 
-def _with_experts(loads: np.ndarray, experts: int) -> np.ndarray:
-    if experts < loads.shape[2]:
-        raise ValueError(
-            f"the trace has {loads.shape[2]} experts, more than the {experts} that --experts, the "
-            "model or --start has. Is it counted by slot, or are its --axes in another order?"
-        )
-    check_trace_shape((*loads.shape[:2], experts))
-    return np.pad(loads, [(0, 0), (0, 0), (0, experts - loads.shape[2])])
+def _fitted(
+    trace: Trace,
+    numbers: list[int],
+    experts: int | None,
+    model: ModelConfig | None,
+    start: Start | None,
+    notes: list[str],
+) -> tuple[Trace, Start | None]:
+    """Both with the model's routed experts. `numbers` are those of the trace's layers."""
+    experts = model.experts if experts is None and model else experts
+    shared, zero = (model.shared_experts, model.zero_experts) if model else (0, 0)
+    if start:
+        trace = trace if zero and trace.is_from_ids else start.counted_by_expert(trace, numbers)
+        if trace.loads.shape[2] % 2:  # the map may have given it the shared expert
+            trace = checks.without_totals(trace)
+        start = start.without_shared(experts or trace.loads.shape[2], notes)
+        experts = start.routed if experts is None and trace.is_from_ids else experts
+    if experts is None:
+        notes += [
+            "The experts are assumed to end at the highest id (--experts)"
+        ] * trace.is_from_ids
+        return trace, start
+    try:
+        return fitted(trace, experts, model.top_k if model else None, shared, zero), start
+    except ValueError as error:
+        raise ValueError(f"{error}. {WAY_OUT}") from None
 
 
 def _numbers(trace: Trace, first_layer: int | None, model: ModelConfig | None) -> list[int]:

@@ -49,11 +49,11 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         len(moe_layers), planned.num_experts, ranks, ranks * width - planned.num_experts
     )
     rows = dict(zip(moe_layers, given.topology.confine(in_order).slots, strict=True))
-    start = given.placed_now
-    if start and set(given.layer_ids) < set(moe_layers) <= set(start.layer_ids):
-        # Those with no counts stay put.
-        rows = dict(zip(start.layer_ids, start.placement.slots, strict=True))
-    rows |= dict(zip(given.layer_ids, planned.slots, strict=True))
+    counted = dict(zip(given.layer_ids, planned.slots, strict=True))
+    if start := given.placed_now:  # those with no counts stay put
+        rows = start.with_rows(rows) | start.rows | start.with_rows(counted)
+    else:
+        rows |= counted
     last = max(*moe_layers, *given.silent_ids, ((given.model and given.model.layers) or 1) - 1)
     whole = Placement([rows[layer] for layer in moe_layers])
     write_placement(
@@ -132,11 +132,19 @@ def _moe_layers(args: argparse.Namespace, given: Inputs, chosen: str) -> list[in
             )
     elif given.model and given.model.moe_layers:
         layers = sorted({*given.model.moe_layers, *counted, *_prediction_rows(given.model, chosen)})
+        layers += _predicting_now(given, max(layers), chosen)
     else:
-        return _guessed_moe_layers(counted, rows, chosen, args.model_layers is not None)
+        layers = _guessed_moe_layers(counted, rows, chosen, args.model_layers is not None)
+        return sorted({*layers, *_predicting_now(given, max(layers), chosen)})
     if missing := sorted(set(layers) - set(counted)):
         logger.warning("MoE layers %s have no counts, and are not rearranged", in_words(missing))
     return layers
+
+
+def _predicting_now(given: Inputs, last: int, chosen: str) -> list[int]:
+    """The rows of --start after the layer `last`, which are kept. SGLang takes none."""
+    rows = given.placed_now.rows if given.placed_now and chosen != "sglang" else ()
+    return sorted(layer for layer in rows if layer > last)
 
 
 def _prediction_rows(model: ModelConfig, chosen: str) -> list[int]:

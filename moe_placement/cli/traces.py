@@ -11,16 +11,20 @@ import numpy as np
 from moe_placement.formats.input_checks import check_trace_shape
 from moe_placement.formats.recording import BatchSizes, Recording
 from moe_placement.formats.trace import Trace
-from moe_placement.formats.trace_files.detection import read_numbered_trace
+from moe_placement.formats.trace_files.detection import read_numbered_trace, read_parts
 from moe_placement.formats.trace_files.options import ReadOptions
 
 
 def read_all(paths: Sequence[Path], options: ReadOptions, notes: list[str]) -> Trace:
-    """Those of a job's several ranks are summed. Any others follow one another. Adds to `notes`."""
+    """Those of a job's several ranks are summed. Any others follow one another. Adds to `notes`.
+
+    Other tools' files whose names differ only in numbers are read as their folder would be.
+    """
+    if len(paths) == 1:
+        return read_numbered_trace(paths[0], options)
+    if len({re.sub(r"\d+", "#", str(path)) for path in paths}) == 1 and all(map(_is_a_dump, paths)):
+        return read_parts(paths[0].with_name(re.sub(r"\d+", "*", paths[0].name)), [*paths], options)
     traces = [read_numbered_trace(path, options) for path in paths]
-    if len(traces) == 1:
-        notes.append(traces[0].in_words())
-        return traces[0]
     notes += [f"{path}: {trace.in_words()}" for path, trace in zip(paths, traces, strict=True)]
     traces = _lined_up(paths, traces)
     ranks = [(trace.recording or {}).get("rank") for trace in traces]
@@ -36,6 +40,13 @@ def read_all(paths: Sequence[Path], options: ReadOptions, notes: list[str]) -> T
         return traces[0]
     notes.append(f"The traces are of {len(traces)} ranks, so they are summed step by step")
     return _summed(traces)
+
+
+def _is_a_dump(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        return b"moe-placement-trace" not in file.read(4096)
 
 
 def within(trace: Trace, text: str, notes: list[str]) -> Trace:
@@ -71,8 +82,7 @@ def _lined_up(paths: Sequence[Path], traces: list[Trace]) -> list[Trace]:
         if trace.layer_ids and first.layer_ids and trace.layer_ids != first.layer_ids:
             raise ValueError(f"{path} is of other layers than {paths[0]}")
     check_trace_shape((sum(len(trace.loads) for trace in traces), layers, experts))
-    widths = [[(0, 0), (0, 0), (0, experts - trace.loads.shape[2])] for trace in traces]
-    return [x._replace(loads=np.pad(x.loads, by)) for x, by in zip(traces, widths, strict=True)]
+    return [trace.widened(experts)._replace(reading="") for trace in traces]
 
 
 def _joined(traces: list[Trace]) -> Trace:
@@ -83,7 +93,9 @@ def _joined(traces: list[Trace]) -> Trace:
         next((trace.layer_ids for trace in traces if trace.layer_ids), None),
         all(trace.is_from_ids for trace in traces),
         np.concatenate(routings) if has_routing else None,
-        recording=_recording(traces, 1),
+        recording=_recording(traces, 1) if any(x.recording is not None for x in traces) else None,
+        is_by_slot=all(trace.is_by_slot for trace in traces),
+        doubts=tuple(dict.fromkeys(words for trace in traces for words in trace.doubts)),
     )
 
 

@@ -2,5 +2,6 @@
 
 from moe_placement.formats.placements import read_placement, write_placement
 from moe_placement.formats.trace_files.detection import read_trace
+from moe_placement.formats.trace_files.writing import write_trace
 
-__all__ = ["read_placement", "read_trace", "write_placement"]
+__all__ = ["read_placement", "read_trace", "write_placement", "write_trace"]

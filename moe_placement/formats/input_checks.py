@@ -6,7 +6,7 @@ import codecs
 import contextlib
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -17,6 +17,17 @@ MAX_EXPERTS = 65_536
 MAX_COUNTS = 2**29  # in a trace that must be unpacked: 4 GiB as int64
 MAX_TEXT_BYTES = 2**30
 MAX_COUNT = 2**53  # the last whole number that float64 holds exactly
+PICKLED = "it holds pickled objects, which can run code when loaded. If you trust it, open it"
+
+Guess = Mapping[str, str]  # options, or the names for some roles of --columns
+
+
+class Refusal(ValueError):
+    """A file cannot be read so. One of the `guesses` might read it, but none has been tried."""
+
+    def __init__(self, cause: str, guesses: Sequence[Guess] = ()) -> None:
+        super().__init__(cause)
+        self.guesses = guesses
 
 
 @contextlib.contextmanager
@@ -25,7 +36,8 @@ def reading(path: PathLike) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
+        guesses = error.guesses if isinstance(error, Refusal) else ()
+        raise Refusal(f"{path}: {' '.join(str(error).split())}", guesses) from None
 
 
 @contextlib.contextmanager
@@ -68,7 +80,7 @@ def check_version(kind: str, found: object, newest: int) -> None:
 def open_text(path: Path) -> Iterator[TextIO]:
     """The file as text, in the encoding that it marks or evidently has."""
     if path.stat().st_size > MAX_TEXT_BYTES:
-        raise ValueError(f"text over the limit of {MAX_TEXT_BYTES:,} bytes: use .npy or .npz")
+        raise ValueError(f"text over the limit of {MAX_TEXT_BYTES:,} bytes")
     with open(path, "rb") as file:
         start = file.read(4)
     # Only ASCII carries meaning in these files, so a legacy code page cannot be misread.

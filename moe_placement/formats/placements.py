@@ -24,6 +24,7 @@ from moe_placement.formats.input_checks import (
 )
 from moe_placement.formats.trace import check_layer_ids
 from moe_placement.formats.trace_files.names import listed
+from moe_placement.formats.trace_files.numpy_files import load_array
 from moe_placement.placement import Placement
 from moe_placement.policies.packing import repaired
 
@@ -32,6 +33,7 @@ logger = logging.getLogger(__name__)
 PLACEMENT_FORMATS = ("json", "sglang", "trtllm", "vllm-ascend")
 _FORMAT, _VERSION = "moe-placement", 1
 _MAX_SLOTS = 2 * MAX_EXPERTS  # in a layer
+_MOST_PREDICTING = 4  # layers, in any model
 _KEYS = {  # the first has the rows
     "json": ("slots", "layer_ids", "format", "version"),
     "sglang": ("physical_to_logical_map",),
@@ -46,8 +48,14 @@ class NumberedPlacement(NamedTuple):
     placement: Placement
     layer_ids: list[int]
 
+    def numbered_for(self, moe_layers: Sequence[int]) -> NumberedPlacement:
+        """With the model's numbers, if its format has others."""
+        return self
+
     def for_layers(self, layer_ids: Sequence[int], dense: Sequence[int] = ()) -> Placement:
         """The rows for the MoE layers with these numbers. Only `dense` ones go without a word."""
+        if (renumbered := self.numbered_for(layer_ids)) is not self:
+            return renumbered.for_layers(layer_ids, dense)
         theirs, wanted = in_words(self.layer_ids), in_words(layer_ids)
         if set(layer_ids) <= set(self.layer_ids):
             if unused := sorted(set(self.layer_ids) - {*layer_ids, *dense}):
@@ -62,6 +70,17 @@ class NumberedPlacement(NamedTuple):
             logger.warning("the placement's layers %s are taken for the layers %s", theirs, wanted)
             return self.placement
         raise ValueError(f"the placement is for layers {theirs}, not the MoE layers {wanted}")
+
+
+class _ByMoeLayer(NumberedPlacement):
+    """It numbers only the MoE layers, from 0. Any prediction layers follow."""
+
+    def numbered_for(self, moe_layers: Sequence[int]) -> NumberedPlacement:
+        more = len(self.layer_ids) - len(moe_layers)
+        if self.layer_ids != list(range(len(self.layer_ids))) or not 0 <= more <= _MOST_PREDICTING:
+            return self
+        predicting = [max(moe_layers) + 1 + n for n in range(more)]
+        return NumberedPlacement(self.placement, [*moe_layers, *predicting])
 
 
 def in_words(layers: Sequence[int]) -> str:
@@ -83,14 +102,13 @@ def read_placement(path: PathLike, ranks: int | None = None) -> NumberedPlacemen
 def read_described_placement(path: PathLike, ranks: int | None) -> tuple[NumberedPlacement, str]:
     """`read_placement`, and how the file was read, in words."""
     with reading(path):
-        text = read_text(Path(path))
-        content = parse_json(text) if text.lstrip()[0] in "{[" else _parse_yaml(text)
-        if not isinstance(content, dict):
-            raise ValueError("not a placement file")
-        kind = _kind_of(content)
-        rows, layer_ids = _rows_of(content, kind)
+        content = _content_of(Path(path))
+        rows, layer_ids = _rows_of(content, kind := _kind_of(content))
         others = [key for key in content if key not in _KEYS[kind]]
-        how = f"a {kind} placement" + f". Left out: {listed(others)}" * bool(others)
+        is_bare = Path(path).suffix == ".npy"
+        how = "an array" if is_bare else f"a {kind} placement"
+        how += f". Left out: {listed(others)}" * bool(others)
+        numbered = _ByMoeLayer if kind == "vllm-ascend" or is_bare else NumberedPlacement
         slots = _split_into_ranks(rows, ranks)
         layer_ids = list(range(len(slots))) if layer_ids is None else layer_ids
         check_layer_ids(layer_ids, len(slots))
@@ -98,8 +116,8 @@ def read_described_placement(path: PathLike, ranks: int | None) -> tuple[Numbere
         complete = all(len(np.unique(layer)) == experts for layer in slots) and slots.min() == 0
         if complete and (np.diff(np.sort(slots), axis=2) == 0).any():
             logger.warning("%s holds an expert twice on a rank; those slots are reassigned", path)
-            return NumberedPlacement(repaired(slots, experts), layer_ids), how
-        return NumberedPlacement(Placement(slots), layer_ids), how
+            return numbered(repaired(slots, experts), layer_ids), how
+        return numbered(Placement(slots), layer_ids), how
 
 
 def write_placement(
@@ -217,11 +235,19 @@ def _split_into_ranks(rows: Any, ranks: int | None) -> np.ndarray:
     return slots.astype(np.int64).reshape(len(slots), ranks, -1)
 
 
-def _parse_yaml(text: str) -> Any:
-    yaml = _yaml()
-    with parsing("YAML"):
-        content = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-    return lower_keys(content) if isinstance(content, dict) else content
+def _content_of(path: Path) -> dict[str, Any]:
+    if path.suffix == ".npy":  # as EPLB returns its map
+        with open(path, "rb") as file:
+            return {"physical_to_logical_map": load_array(file, path.stat().st_size).tolist()}
+    if (text := read_text(path)).lstrip()[0] in "{[":
+        content = parse_json(text)
+    else:
+        yaml = _yaml()
+        with parsing("YAML"):
+            content = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    if not isinstance(content, dict):
+        raise ValueError("not a placement file")
+    return lower_keys(content)
 
 
 def _yaml() -> Any:

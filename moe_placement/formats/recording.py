@@ -24,6 +24,8 @@ class Recording(TypedDict, total=False):
     exchange: str  # as CostModel names it
     is_data_parallel: bool
     rank: int  # if these counts are only that rank's
+    is_from_ids: bool  # of write_trace: the sample has all the tokens
+    is_unnumbered: bool  # and the layers' numbers are only their places
     # These change as the run goes on.
     top_k: int
     batch_sizes: list[list[float]]  # pairs: the tokens in a pass, and how many such passes came

@@ -11,6 +11,7 @@ from moe_placement.formats.input_checks import check_version, reading
 from moe_placement.formats.recording import Recording
 
 RUN_LOG_VERSION = 1
+_LONGEST_LINE = 2**26
 
 # What `measured_seconds` covers: the experts of each layer; whole passes, when some were compiled;
 # or all the time from one pass to the next, when some were replayed from the script's own graph.
@@ -138,7 +139,9 @@ class RunLogWriter:
 def read_run_log(path: PathLike) -> Iterator[WindowRecord]:
     """Each whole record in turn. A last line that a crash cut short is left out."""
     with reading(path), open(path, "rb") as file:
-        for number, line in enumerate(file, 1):
+        for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), b""), 1):
+            if len(line) == _LONGEST_LINE:
+                raise ValueError(f"line {number} is over the limit of {_LONGEST_LINE:,} bytes")
             if not line.strip():
                 continue
             try:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moe_placement.formats.input_checks import MAX_COUNT, MAX_LAYERS, check_trace_shape
+from moe_placement.formats.input_checks import MAX_COUNT, MAX_LAYERS, Guess, check_trace_shape
 from moe_placement.formats.recording import Recording
 
 
@@ -21,16 +22,44 @@ class Trace(NamedTuple):
     reading: str = ""  # how the file was read, in words
     left_out: tuple[str, ...] = ()
     recording: Recording | None = None  # in our own traces, whose `routing` is only a sample
+    slot_map: np.ndarray | None = None  # each slot's expert, if the file has that too
+    is_by_slot: bool = False  # by the file's word, and not yet summed by a map
+    mends: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    rivals: Sequence[Guess] = ()  # other ways to read the file, should there be doubts
 
     def noting(self, reading: str, *left_out: str) -> Trace:
         joined = ", ".join(filter(None, (self.reading, reading)))
         return self._replace(reading=joined, left_out=(*self.left_out, *left_out))
 
+    def mended(self, words: str, loads: np.ndarray | None = None) -> Trace:
+        loads = self.loads if loads is None else loads
+        layer_ids = self.layer_ids and self.layer_ids[: loads.shape[1]]
+        return self._replace(loads=loads, layer_ids=layer_ids, mends=(*self.mends, words))
+
+    def doubted(self, words: str) -> Trace:
+        return self if words in self.doubts else self._replace(doubts=(*self.doubts, words))
+
+    def with_map(self, slot_map: np.ndarray) -> Trace:
+        return self._replace(slot_map=slot_map, is_by_slot=True)
+
+    def widened(self, experts: int) -> Trace:
+        check_trace_shape((*self.loads.shape[:2], experts))
+        more = experts - self.loads.shape[2]
+        return self._replace(loads=np.pad(self.loads, [(0, 0), (0, 0), (0, more)]))
+
+    def without_empty_steps(self) -> Trace:
+        """Rows of a recorder's buffer that no pass filled are not steps."""
+        if (is_filled := self.loads.any((1, 2))).all():
+            return self
+        empty = f"{np.count_nonzero(~is_filled):,} steps with no counts"
+        return self._replace(loads=self.loads[is_filled]).noting("", empty)
+
     def in_words(self) -> str:
         """One line."""
-        return f"Read as {self.reading}" + f". Left out: {'; '.join(self.left_out)}" * bool(
-            self.left_out
-        )
+        parts = {"Mended": self.mends, "Left out": self.left_out, "Doubtful": self.doubts}
+        remarks = [f"{title}: {'; '.join(each)}" for title, each in parts.items() if each]
+        return ". ".join([f"Read as {self.reading}", *remarks])
 
     def numbered(self, first_layer: int | None) -> list[int]:
         """Each layer's number in the model, counted from `first_layer` if that is given."""

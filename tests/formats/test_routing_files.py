@@ -10,7 +10,7 @@ import safetensors.numpy
 import torch
 
 import moe_placement as mp
-from moe_placement.formats.trace_files import csv_rows
+from moe_placement.formats.trace_files import csv_files
 from moe_placement.formats.trace_files.detection import read_numbered_trace
 from moe_placement.formats.trace_files.options import ReadOptions
 
@@ -168,7 +168,7 @@ def test_real_counts_of_few_experts_are_never_taken_for_ids(path, seed):
         (b"layer,expert,token\n0,0,50\n0,1,70\n", "count", {"holds": "counts"}, (1, 1)),
         (
             b"layer,expert,size\n0,0,50\n0,1,70\n",
-            "no column is named count",
+            "--columns count=size",
             {"holds": "ids"},
             (1, 1),
         ),
@@ -184,7 +184,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(path, content, optio
 @pytest.mark.parametrize(
     ("content", "options", "cause"),
     [
-        (b"step,layer,expert\n0,0,0\n0,0,1\n1,0,0\n1,0,1\n", {}, "no column is named count"),
+        (table("step,layer,expert", np.ndindex(2, 3, 16)), {}, "equally many"),
         (b"layer,gpu0,gpu1\n0,5,6\n", {}, "by gpu"),
         (b'{"layer": 0, "topk_ids": [1]}\n{"layer": 0, "top', {}, "JSON Lines: line 2"),
         (b'{"layer": -1, "topk_ids": [1]}\n' * 2, {}, "record 1: the layer"),
@@ -206,13 +206,13 @@ def test_the_real_cause_is_named(path, content, options, cause):
 
 
 def test_a_long_csv_is_the_same_in_blocks_and_errors_keep_their_line(path, monkeypatch):
-    monkeypatch.setattr(csv_rows, "_BLOCK_CHARACTERS", 100)
+    monkeypatch.setattr(csv_files, "_BLOCK_CHARACTERS", 100)
     rows = [[t, f"layer_{n}", e, count] for (t, n, e), count in np.ndenumerate(COUNTS)]
     rows[70][3] = f"{rows[70][3]}.0"
     path.write_bytes(table("step,layer,expert,count", rows))
     np.testing.assert_array_equal(mp.read_trace(path), COUNTS)
     path.write_bytes(table("step,layer,expert,count", [*rows, rows[100]]))
-    with pytest.raises(ValueError, match="lines 102 and 146"):
+    with pytest.raises(ValueError, match="layer 0 has several counts for expert 4"):
         mp.read_trace(path)
     rows[120][3] = -1
     path.write_bytes(table("step,layer,expert,count", rows))

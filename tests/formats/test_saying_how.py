@@ -63,10 +63,10 @@ def test_any_tidy_table_is_read_by_its_own_names(said, tmp_path):
         for (layer, expert), count in np.ndenumerate(TOTALS - 1)
     ]
     (path := tmp_path / "t.csv").write_text("\n".join(["Karte;Nr;Schicht;Anzahl;Zeit", *rows]))
-    with pytest.raises(ValueError, match=r"'Karte', 'Nr', 'Schicht'.*--columns layer=NAME"):
+    with pytest.raises(ValueError, match=r"'Karte', 'Nr', 'Schicht'.*layer=Schicht"):
         mp.read_trace(path)
     names = "layer=Schicht,expert=Nr,count=Anzahl"
-    with pytest.raises(ValueError, match=r"lines 2 and 50 .*--columns sum=NAME"):
+    with pytest.raises(ValueError, match=r"layer 0 has several counts for expert 0 .*=Karte"):
         mp.read_trace(path, columns=names)
     assert np.array_equal(mp.read_trace(path, columns=names + ",sum=Karte"), TOTALS[None])
     assert mp.read_trace(path, columns=names + ",step=Karte").shape == (2, 3, 16)
@@ -90,12 +90,13 @@ def test_layers_before_steps_are_asked_about(steps, tmp_path):
     assert np.array_equal(mp.read_trace(path, axes="layers,steps,experts"), counts)
 
 
-def test_a_shared_expert_among_the_ids_is_asked_about(tmp_path):
-    with_shared = np.pad(IDS, [(0, 0), (0, 0), (0, 1)], constant_values=16)
-    np.save(path := tmp_path / "topk_ids.npy", with_shared)
-    with pytest.raises(ValueError, match="--filler 16"):
+def test_padding_among_the_ids_is_asked_about(tmp_path):
+    padded = np.pad(IDS, [(0, 0), (0, 0), (0, 1)], constant_values=-1)
+    padded[::2, :, 3:] = [-1, 16]
+    np.save(path := tmp_path / "topk_ids.npy", padded)
+    with pytest.raises(ValueError, match="--filler 16 reads it"):
         mp.read_trace(path)
-    assert np.array_equal(mp.read_trace(path, filler=16).sum(0), TOTALS)
+    assert mp.read_trace(path, filler=16).sum() == (padded[..., :4] >= 0).sum()
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -113,7 +114,7 @@ def test_a_shared_expert_among_the_ids_is_asked_about(tmp_path):
 )
 def test_what_is_neither_counts_nor_ids_is_taken_for_neither(draw, seed, tmp_path):
     np.save(path := tmp_path / "data.npy", draw(np.random.default_rng(seed)))
-    with pytest.raises(ValueError, match="--holds"):
+    with pytest.raises(ValueError, match="write_trace"):
         mp.read_trace(path)
 
 

@@ -88,7 +88,7 @@ def test_csv_layouts(path, text, loads):
         ("layer,expert,count\n0,0,nan\n", "line 2.*not a whole"),
         ("layer;expert;count\n0;0;1.000\n", "line 2.*ambiguous"),
         ("layer,expert,count\n0,0,1,234\n", "line 2 has 4 values"),
-        ("layer,expert,count\n0,0,1\n0,0,2\n", "lines 2 and 3"),
+        ("layer,expert,count\n0,0,1\n0,0,2\n", "several counts for expert 0"),
         ("layer,expert,count\n0,1000000000000,1\n", "over the limit"),
         ("step,layer,expert,count\n" + "".join(f"{i},{i},65000,1\n" for i in range(999)), "limit"),
         (WIDE[:-8], "line 4 has"),

@@ -4,6 +4,8 @@ import base64
 import csv
 import io
 import json
+import re
+import shlex
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +35,18 @@ def record(seed, folder):
     path, options = way(author)
     how = f"seed {seed}: {way.__name__} of {list(author.ids.shape)} over {author.experts} experts"
     return Recording(path, author.counts().sum(0), options, how)
+
+
+def advised(refusal):
+    """The arguments of `read_trace` for each piece of advice, as it is written."""
+    pieces = [shlex.split(each) for each in re.findall(r"\. (--.*?) reads it as", str(refusal))]
+    return [
+        {
+            flag[2:]: int(x) if flag == "--filler" else x
+            for flag, x in zip(*[iter(words)] * 2, strict=True)
+        }
+        for words in pieces
+    ]
 
 
 class Author:

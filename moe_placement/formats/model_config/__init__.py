@@ -32,6 +32,7 @@ def read_model_config(path: Path) -> ModelConfig:
         content = parse_json(read_text(path))
         if not isinstance(content, dict):
             raise ValueError("not a model's config")
+        fields.require_few_layers(content)
         with parsing("model config"):
             config = fields.flattened(content)
             model = fields.read_fields(config)

@@ -22,6 +22,8 @@ class ModelConfig(NamedTuple):
     width: int | None = None  # of the rows that the experts are sent
     groups: tuple[int, int] = (1, 1)  # of experts; and of those, how many a token chooses from
     trunk: Trunk | None = None
+    shared_experts: int = 0  # which every token takes
+    zero_experts: int = 0  # which the router can choose, but which compute nothing
 
     def in_words(self) -> str:
         """One line."""

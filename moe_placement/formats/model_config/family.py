@@ -17,6 +17,7 @@ logger = logging.getLogger(__name__)
 
 # Building a family takes seconds. These need not be built: a test holds their fields to it.
 PLAIN_FAMILIES = ("deepseek_v3",)
+_MOST_BUILT = 2**17  # experts, over all layers
 
 
 def corrected(model: ModelConfig, content: dict[str, Any]) -> ModelConfig:
@@ -24,6 +25,8 @@ def corrected(model: ModelConfig, content: dict[str, Any]) -> ModelConfig:
     config, experts = fields.flattened(content), model.experts or 1
     is_told = model.moe_layers and model.expert_parameters
     if "model_type" not in config or (is_told and config["model_type"] in PLAIN_FAMILIES):
+        return model
+    if (model.layers or 1) * experts > _MOST_BUILT:
         return model
     if not (found := experts_by_layer(_built(content), experts)):
         return model

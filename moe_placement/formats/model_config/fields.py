@@ -24,6 +24,7 @@ _PREDICTING = (
     "num_mtp_modules",
     "num_mtp_layers",
 )
+_SHARED = ("n_shared_experts", "num_shared_experts", "moe_num_shared_experts", "num_shared_expert")
 _WIDTHS = ("routed_expert_hidden_size", "moe_latent_size", "hidden_size", "d_model")
 _INNER_SIZES = (
     *("moe_intermediate_size", "expert_ffn_hidden_size", "expert_intermediate_size"),
@@ -107,7 +108,24 @@ def read_fields(config: Config) -> ModelConfig:
         _parameters(config),
         width=_first(config, _WIDTHS, 2**20),
         groups=_groups(config),
+        shared_experts=_first(config, _SHARED, 64) or int(_is_shared(config)),
+        zero_experts=_first(config, ("zero_expert_num", "num_zero_experts"), MAX_EXPERTS) or 0,
     )
+
+
+def require_few_layers(content: Config) -> None:
+    """In every part, since a family may build them all."""
+    for name, value in content.items():
+        counts_layers = re.fullmatch(r"(n|num)_\w*(layers?|blocks)|\w*coder_layers|depth", name)
+        if counts_layers and isinstance(value, int | float) and value > MAX_LAYERS:
+            raise ValueError(f"{name} is {value:,}, over the limit of {MAX_LAYERS:,} layers")
+        if isinstance(value, Mapping):
+            require_few_layers(value)
+
+
+def _is_shared(config: Config) -> bool:
+    is_sized = any(x for name, x in config.items() if re.search("shared?_.*(size|dim)", name))
+    return is_sized or "llama4" in str(config.get("model_type"))
 
 
 def _groups(config: Config) -> tuple[int, int]:

@@ -42,12 +42,8 @@ def read_trunk(config: Mapping[str, Any], model: ModelConfig) -> Trunk | None:
     dense_layers = kinds.pop("mlp", 0) if is_hybrid else model.layers - len(model.moe_layers)
     kinds.pop("moe", None)
     matrices = 2 if config.get("mlp_hidden_act") == "relu2" else 3
-    shared_experts = size("n_shared_experts", "num_shared_experts") or int(
-        "llama4" in str(config.get("model_type"))
-    )
-    shared = size(*_SHARED_SIZES) or shared_experts * size(
-        "moe_intermediate_size", "intermediate_size"
-    )
+    inner = size("moe_intermediate_size", "intermediate_size")
+    shared = size(*_SHARED_SIZES) or model.shared_experts * inner
     scheme = config.get("quantization_config")
     return Trunk(
         width,

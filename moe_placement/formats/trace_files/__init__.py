@@ -1,5 +1,4 @@
-"""Reading traces: a file is read only as its names or its content prove, or as an option says.
+"""Reading traces. `detection` finds the container, which yields an array or a table.
 
-`detection` finds the container. Each gives an array (`arrays`) or a table (`tables`), where it is
-decided what the numbers are, on the grounds in `names` and `evidence`.
+`checks` judges what is read from it, and `advice` tries other options on a file that is refused.
 """

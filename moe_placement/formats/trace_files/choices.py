@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import logging
-
 import numpy as np
 
 from moe_placement.formats.input_checks import check_trace_shape
 from moe_placement.formats.trace import Trace, checked_trace
+from moe_placement.formats.trace_files import evidence
 from moe_placement.formats.trace_files.filler import (
     Layers,
     require_no_doubtful_filler,
     warm_up_tokens,
+    whole_ids,
     without_filler,
+    without_shared,
 )
 from moe_placement.formats.trace_files.options import DEFAULT_STEP_TOKENS, ReadOptions
-
-logger = logging.getLogger(__name__)
 
 
 def counted(
@@ -29,6 +28,9 @@ def counted(
     if not any(each.size for each in ids.values()):
         raise ValueError("no token's choices were recorded")
     ids, left_out = without_filler(dict(sorted(ids.items())))
+    if options.filler != -1:
+        ids, shared = without_shared(ids)
+        left_out += shared
     if options.filler is None:
         require_no_doubtful_filler(ids)
     if not options.keep_warm_up and (dummies := _warm_up(ids)):
@@ -45,12 +47,6 @@ def counted(
         size = options.step_tokens or DEFAULT_STEP_TOKENS
         steps = {layer: np.arange(len(each)) // size for layer, each in ids.items()}
         in_steps = f"in steps of {size:,} tokens"
-        if len(lengths := sorted({len(each) for each in ids.values()})) > 1:
-            logger.warning(
-                "layers have from %d to %d tokens, so their steps may not line up",
-                lengths[0],
-                lengths[-1],
-            )
     numbers = np.unique(np.concatenate([np.unique(each) for each in steps.values()]))
     experts = max(experts, 1 + max(int(each.max(initial=0)) for each in ids.values()))
     check_trace_shape((len(numbers), len(ids), experts))
@@ -61,6 +57,43 @@ def counted(
         loads[:, row] = counts.reshape(-1, experts)
     trace = checked_trace(loads, list(ids))._replace(is_from_ids=True, routing=_stacked(ids))
     return trace.noting(f"tokens' choices, {in_steps}", *left_out)
+
+
+def with_routing(trace: Trace, ids: np.ndarray, options: ReadOptions) -> Trace:
+    """`trace` has counted `ids` [tokens, layers, top_k] already, in steps of the file's own."""
+    ids = ids[..., (ids >= 0).any((0, 1))]
+    if options.step_tokens:
+        recut = counted(dict(enumerate(ids.swapaxes(0, 1))), options, None, trace.loads.shape[2])
+        trace = trace._replace(loads=recut.loads).noting(recut.reading, *recut.left_out)
+    return trace._replace(routing=ids, is_from_ids=True)
+
+
+def holds_ids(array: np.ndarray) -> bool:
+    """Whether the content of `array` [..., top_k] proves that."""
+    if array.ndim < 2 or array.shape[-1] > evidence.MOST_TOP_K or evidence.sums_are_equal(array):
+        return False
+    try:
+        ids = cleaned(whole_ids(array))
+    except ValueError:
+        return False
+    if array.shape[-1] == 1:  # no model has one expert, but many choose one
+        are_counts = evidence.sums_are_equal(flat := array[..., 0])
+        return (
+            array.ndim > 2
+            and len(array) > 1
+            and not (are_counts or evidence.orders_with_equal_sums(flat))
+        )
+    # The layers may be on any axis, so all rows are also judged as one layer's.
+    rows = ids.reshape(-1, 1, ids.shape[-1])
+    return evidence.proves_ids(rows) or (array.ndim > 2 and evidence.proves_ids(ids))
+
+
+def cleaned(ids: np.ndarray) -> np.ndarray:
+    """`ids` [..., top_k] as [tokens, layers, top_k], without filler."""
+    ids = ids[:, None] if ids.ndim == 2 else ids.reshape(-1, *ids.shape[-2:])
+    if ids.shape[2] == 1:
+        return ids
+    return without_filler({0: ids.reshape(-1, ids.shape[2])})[0][0].reshape(ids.shape)
 
 
 def _warm_up(ids: Layers) -> Layers:

@@ -11,14 +11,22 @@ from pathlib import Path
 import numpy as np
 
 from moe_placement.formats.files import PathLike
-from moe_placement.formats.input_checks import open_text, parsing, read_text, reading
+from moe_placement.formats.input_checks import PICKLED, open_text, parsing, read_text, reading
 from moe_placement.formats.trace import Trace
-from moe_placement.formats.trace_files import engine_counts, numpy_files
+from moe_placement.formats.trace_files import (
+    checks,
+    engine_counts,
+    folders,
+    numpy_files,
+    prometheus,
+)
+from moe_placement.formats.trace_files.advice import read_or_advise
 from moe_placement.formats.trace_files.csv_files import read_csv
 from moe_placement.formats.trace_files.json_files import read_json
 from moe_placement.formats.trace_files.names import listed
 from moe_placement.formats.trace_files.native import read_safetensors_trace
 from moe_placement.formats.trace_files.options import ReadOptions
+from moe_placement.formats.trace_files.sizes import by_expert
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +44,7 @@ def read_trace(
     """Token counts [steps, layers, experts], from any file or folder in docs/files.md.
 
     Raises ValueError, naming the file and the cause, if it cannot be read with certainty.
-    Whatever is left out is named in a warning.
+    Whatever is mended, left out or doubtful is named in a warning.
 
     Args:
         holds: "counts", or "ids" for the experts that single tokens chose.
@@ -48,44 +56,59 @@ def read_trace(
     """
     options = ReadOptions(holds, axes, step_tokens, None, columns, filler, keep_warm_up)
     trace = read_numbered_trace(path, options)
-    logger.log(
-        logging.WARNING if trace.left_out else logging.INFO, "%s: %s", path, trace.in_words()
-    )
+    has_remarks = trace.mends or trace.left_out or trace.doubts
+    logger.log(logging.WARNING if has_remarks else logging.INFO, "%s: %s", path, trace.in_words())
     return trace.loads
 
 
 def read_numbered_trace(path: PathLike, options: ReadOptions | None = None) -> Trace:
     """`read_trace`, together with the layers' numbers."""
-    path, options = Path(path), options or ReadOptions()
-    with reading(path):
-        trace = _read_folder(path, options) if path.is_dir() else _read_file(path, options)
+    path = Path(path)
+    return read_parts(path, sorted(path.iterdir()) if path.is_dir() else [path], options)
+
+
+def read_parts(whole: Path, paths: list[Path], options: ReadOptions | None) -> Trace:
+    """One recording, which is in the files `paths`, and is called `whole`."""
+
+    def read(options: ReadOptions) -> Trace:
+        trace = _read_file(whole, options) if paths == [whole] else _read_folder(paths, options)
         if options.step_tokens and not trace.is_from_ids:
-            raise ValueError("it holds counts, which --step-tokens cannot cut: see --window")
-    # Rows of a recorder's buffer that no pass filled are not steps. In our own traces all are.
-    is_filled = trace.loads.any((1, 2)) | isinstance(trace.loads.base, np.memmap)
-    if is_filled.all():
-        return trace
-    empty = f"{np.count_nonzero(~is_filled):,} steps with no counts"
-    return trace._replace(loads=trace.loads[is_filled]).noting("", empty)
+            raise ValueError("it holds counts, which --step-tokens cannot cut")
+        if trace.recording is not None:  # ours were judged as they were written
+            return trace
+        return checks.judged(by_expert(trace))
+
+    with reading(whole):
+        size = sum(path.stat().st_size for path in paths if path == whole or path.is_file())
+        return read_or_advise(read, options or ReadOptions(), size)
 
 
-def _read_folder(folder: Path, options: ReadOptions) -> Trace:
-    if (folder / "meta_info.json").exists():
-        trace, used = (
-            engine_counts.read_tensorrt_folder(folder),
-            ["meta_info.json", "rank*.safetensors"],
-        )
-    elif recordings := sorted(folder.glob("*.pt")):
-        trace, used = engine_counts.read_sglang_tensors(recordings, options), ["*.pt"]
-    elif requests := list(folder.glob("*.npy")):
-        trace, used = numpy_files.read_requests(requests, options), ["*.npy"]
+def _read_folder(paths: list[Path], options: ReadOptions) -> Trace:
+    if any(path.name == "meta_info.json" for path in paths):
+        used = [x for x in paths if x.match("rank*.safetensors") or x.name == "meta_info.json"]
+        trace = engine_counts.read_tensorrt_folder(paths[0].parent)
+    elif (used := folders.of_main_kind(paths))[0].suffix == ".pt" and engine_counts.is_per_pass(
+        engine_counts.load_tensors(used[0])
+    ):
+        trace = engine_counts.read_passes(used, options)
     else:
-        raise ValueError(
-            "a folder needs TensorRT-LLM's meta_info.json, SGLang's .pt files, or a .npy file of "
-            "routed_experts for each request"
+        ranks = [_read_in_turn(each, options) for each in folders.by_rank(used)]
+        trace = folders.summed(ranks) if len(ranks) > 1 else ranks[0]
+        trace = trace.noting(
+            f"from {len(used):,} files" + f" of {len(ranks)} ranks" * (len(ranks) > 1)
         )
-    others = sorted(each.name for each in folder.iterdir() if not any(map(each.match, used)))
+    others = [path.name for path in paths if path not in {*used}]
     return trace.noting("", *[listed(others)] * bool(others))
+
+
+def _read_in_turn(paths: list[Path], options: ReadOptions) -> Trace:
+    if paths[0].suffix == ".npy":
+        return numpy_files.read_npy(paths, f"{paths[0].parent.name}", options)
+    with open(paths[0], "rb") as file:
+        are_scrapes = prometheus.OPENING.search(file.read(4096).decode(errors="replace"))
+    if are_scrapes:
+        return prometheus.read_scrapes("\n".join(map(read_text, paths)), options)
+    return folders.read_in_turn(paths, lambda path: _read_file(path, options))
 
 
 def _read_file(path: Path, options: ReadOptions) -> Trace:
@@ -93,27 +116,22 @@ def _read_file(path: Path, options: ReadOptions) -> Trace:
         start = file.read(9)
     if not start:
         raise ValueError("the file is empty")
-    if start.startswith(b"\x93NUMPY") or (len(start) < 9 and path.suffix.lower() == ".npy"):
-        return numpy_files.read_npy(path, options)
+    if start.startswith(numpy_files.MAGIC) or (len(start) < 9 and path.suffix.lower() == ".npy"):
+        return numpy_files.read_npy([path], path.stem, options)
     if start.startswith(b"PK\x03\x04"):
         return _read_archive(path, options)
     if start[:1] == b"\x80" and start[1:2] in b"\x02\x03\x04\x05" and start[4:] != b"\0\0\0\0{":
-        raise ValueError(
-            "it is a pickle, which can run code when loaded. If you trust it, load it yourself "
-            "and np.save the counts as a plain array [steps, layers, experts]"
-        )
+        raise ValueError(f"{PICKLED} yourself")
     if start[4:] == b"\0\0\0\0{" or path.suffix.lower() == ".safetensors":
         return read_safetensors_trace(path, options)
     if start.startswith((b"\x1f\x8b", b"PAR1", b"\x28\xb5\x2f\xfd")):
         raise ValueError("it is compressed, or Parquet: unpack it, or save it as CSV")
     with open_text(path) as text:
         opening = re.sub(r"\A(\s|(#|//).*\n)*(?=[{\[])", "", text.read(4096)).lstrip()
-        is_json = (
-            opening.startswith(("{", "[[", "[{", "[\n"))
-            or bool(re.match(r"\[[\d\s,.-]+\]\s*\[", opening))
-            or path.suffix.lower() == ".json"
-        )
-        if opening and not is_json:
+        if prometheus.OPENING.search(opening):
+            return prometheus.read_scrapes(read_text(path), options)
+        is_json = re.match(r"\{|\[[\[{\n]|\[[\d\s,.-]+\]\s*\[", opening)
+        if opening and not is_json and path.suffix.lower() != ".json":
             text.seek(0)
             return read_csv(text, path.stem, options)
     return read_json(read_text(path), path.stem, options)
@@ -125,7 +143,7 @@ def _read_archive(path: Path, options: ReadOptions) -> Trace:
     with archive:
         names = archive.namelist()
         if any(name.endswith("data.pkl") for name in names):
-            return engine_counts.read_sglang_tensors([path], options)
+            return engine_counts.read_tensors(path, options)
         if not any(name.endswith(".npy") for name in names):
             raise ValueError("an archive, but not .npz or .pt. Save a spreadsheet as CSV")
         return numpy_files.read_npz(archive, options)

@@ -1,7 +1,8 @@
-"""The count files that SGLang and TensorRT-LLM record."""
+"""PyTorch's files, and the counts by slot that SGLang and TensorRT-LLM record."""
 
 from __future__ import annotations
 
+import contextlib
 import pickle
 import re
 import zipfile
@@ -10,120 +11,120 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors
+import safetensors.numpy
 
 from moe_placement._support.checks import whole_number
 from moe_placement.formats.input_checks import (
     MAX_COUNTS,
-    check_trace_shape,
+    PICKLED,
     parse_json,
     parsing,
     read_text,
     reading,
 )
-from moe_placement.formats.trace import Trace, checked_trace
+from moe_placement.formats.trace import Trace
+from moe_placement.formats.trace_files import counts, names
 from moe_placement.formats.trace_files.arrays import read_array
+from moe_placement.formats.trace_files.choices import with_routing
+from moe_placement.formats.trace_files.filler import whole_ids
 from moe_placement.formats.trace_files.named_arrays import read_named
 from moe_placement.formats.trace_files.options import ReadOptions
 
+_MAP, _COUNTS, _IDS = "last_physical_to_logical_map", "global_physical_count", "topk_ids_of_layer"
 
-def read_sglang_tensors(paths: list[Path], options: ReadOptions) -> Trace:
-    """One file of totals, or the per-pass files of one or more ranks, which are summed."""
-    passes: dict[int, np.ndarray] = {}
-    for path in paths:
-        content = _load_tensors(path)
-        if not isinstance(content, dict) or "records" not in content:
-            if len(paths) > 1:
-                raise ValueError(f"{path.name} has no per-pass records: name the one file to read")
-            return _read_tensors(content, path.stem, options)
-        for number, counts in _logical_passes(content):
-            check_trace_shape((len(passes) + 1, *counts.shape))
-            if passes and counts.shape != next(iter(passes.values())).shape:
-                raise ValueError(f"{path.name} has another shape than the files before it")
-            passes[number] = passes.get(number, 0) + counts
-    if not passes:
-        raise ValueError("no forward pass was recorded")
-    loads = np.stack([passes[number] for number in sorted(passes)])
-    trace = checked_trace(loads, list(range(loads.shape[1])))
-    return trace.noting(f"SGLang's counts for each pass, summed over {len(paths)} of its ranks")
+
+def read_tensors(path: Path, options: ReadOptions) -> Trace:
+    if is_per_pass(content := load_tensors(path)):
+        return read_passes([path], options)
+    if not isinstance(content, dict):
+        return read_array(_as_array(content, path.stem), path.stem, options)
+    entries = {str(key): value for key, value in content.items()}
+    return read_named(entries, lambda key: _as_array(entries[key], key), options)
+
+
+def is_per_pass(content: Any) -> bool:
+    return isinstance(content, dict) and "records" in content
+
+
+def read_passes(paths: list[Path], options: ReadOptions) -> Trace:
+    """SGLang's files of one or more ranks, with each pass's counts, its tokens' ids, or both."""
+    maps, fields, ids = list[np.ndarray](), dict[str, None](), dict[bytes, np.ndarray]()
+
+    def by_slot(path: Path) -> tuple[np.ndarray, np.ndarray]:
+        if not is_per_pass(content := load_tensors(path)):
+            raise ValueError(f"{path.name} has no per-pass records, as the others do")
+        maps.append(_as_array(content.get(_MAP), _MAP))
+        if maps[0].ndim != 2 or not np.array_equal(maps[0], maps[-1]):
+            raise ValueError(f"{_MAP} is not one map [layers, slots] in all the files")
+        with parsing("list of records"):
+            fields.update(dict.fromkeys(key for record in content["records"] for key in record))
+            passes = list(_passes(content["records"], maps[0].shape, options))
+        if not passes:
+            return np.zeros(0, int), np.zeros((0, *maps[0].shape))
+        numbers, loads, chosen = zip(*passes, strict=True)
+        if all(each is not None for each in chosen):
+            ids[np.array(loads).tobytes()] = np.concatenate(chosen)  # of alike ranks, just one's
+        return np.array(numbers), np.array(loads)
+
+    trace = counts.summed(map(by_slot, paths)).with_map(maps[0])
+    trace = trace._replace(layer_ids=list(range(len(maps[0]))))
+    if ids:
+        trace = with_routing(trace, np.concatenate(list(ids.values())), options)
+    elif options.kind == "ids":
+        raise ValueError(f"its records have no {_IDS}")
+    others = [
+        key for key in fields if key not in ("forward_pass_id", "rank", _COUNTS, ids and _IDS)
+    ]
+    reading = f"SGLang's record of each pass, summed over {len(paths)} files"
+    return trace.noting(reading, *[names.listed(others)] * bool(others))
+
+
+def _passes(
+    records: list[dict[str, Any]], shape: tuple[int, ...], options: ReadOptions
+) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
+    """Each one's number, its counts [layers, slots], and any ids [tokens, layers, top_k]."""
+    for record in records:
+        loads, ids = np.zeros(shape, np.int64), None
+        if _IDS in record and not (options.kind == "counts" and _COUNTS in record):
+            ids = whole_ids(_as_array(record[_IDS], _IDS), options.filler).swapaxes(0, 1)
+        if _COUNTS in record or ids is None:
+            loads[:] = _as_array(record[_COUNTS], _COUNTS).reshape(shape)
+        else:
+            np.add.at(loads, (np.nonzero(ids >= 0)[1], ids[ids >= 0]), 1)
+        yield int(record["forward_pass_id"]), loads, ids
 
 
 def read_tensorrt_folder(folder: Path) -> Trace:
     """`meta_info.json` and a `rank{r}.safetensors` per rank, keyed `{iteration}_{layer}`."""
     with reading("meta_info.json"):
         meta = parse_json(read_text(folder / "meta_info.json"))
-        given = meta.get("num_experts") if isinstance(meta, dict) else None
-        experts = whole_number("num_experts", given, 1)
-    totals: dict[tuple[int, int], np.ndarray] = {}
-    for path in sorted(folder.glob("rank*.safetensors")):
-        with parsing(path.name), safetensors.safe_open(path, "np") as tensors:
-            names = tensors.keys()
-            entries = {name: tensors.get_tensor(name) for name in names}
-        for name, counts in entries.items():
-            match = re.fullmatch(r"(\d+)_(\d+)", name)
-            if not match or counts.shape != (experts,):
-                raise ValueError(
-                    f"{path.name}: {name!r} is not ITERATION_LAYER of {experts} counts"
-                )
-            if (counts < 0).any():
-                raise ValueError(f"{path.name}: {name!r} has a negative count")
-            key = int(match[1]), int(match[2])
-            totals[key] = totals.get(key, 0) + counts.astype(np.float64)
-    if not totals:
+        slots = whole_number("num_experts", isinstance(meta, dict) and meta.get("num_experts"), 1)
+    places, rows = [], []
+    for rank, path in enumerate(sorted(folder.glob("rank*.safetensors"))):
+        with parsing(path.name):
+            entries = safetensors.numpy.load_file(path)
+        for name, row in entries.items():
+            if not (match := re.fullmatch(r"(\d{1,15})_(\d{1,9})", name)) or row.shape != (slots,):
+                raise ValueError(f"{path.name}: {name!r} is not ITERATION_LAYER of {slots} counts")
+            places.append([rank, int(match[1]), int(match[2])])
+            rows.append(row)
+    if not rows:
         raise ValueError("no rank*.safetensors file holds any counts")
-    steps, layers = (sorted(set(numbers)) for numbers in zip(*totals, strict=True))
-    check_trace_shape((len(steps), len(layers), experts))
-    loads = np.zeros((len(steps), len(layers), experts))
-    for (step, layer), counts in totals.items():
-        loads[np.searchsorted(steps, step), np.searchsorted(layers, layer)] = counts
-    return checked_trace(loads, layers).noting("TensorRT-LLM's counts, summed over its ranks")
+    keys = dict(zip(("sum", "step", "layer"), np.array(places).T[..., None], strict=True))
+    trace = counts.gathered(keys | {"expert": np.arange(slots)}, np.array(rows))
+    return trace._replace(is_by_slot=True).noting("TensorRT-LLM's counts, summed over its ranks")
 
 
-def _read_tensors(content: Any, name: str, options: ReadOptions) -> Trace:
-    if not isinstance(content, dict):
-        return read_array(_as_array(content, name), name, options)
-    entries = {str(key): value for key, value in content.items()}
-    return read_named(entries, lambda key: _as_array(entries[key], key), options)
-
-
-def _logical_passes(content: dict[str, Any]) -> Iterator[tuple[int, np.ndarray]]:
-    """Each record's pass number and its counts [layers, experts]."""
-    experts_of = _as_array(
-        content.get("last_physical_to_logical_map"), "last_physical_to_logical_map"
-    )
-    if experts_of.ndim != 2 or experts_of.min() < 0 or experts_of.max() >= experts_of.shape[1]:
-        raise ValueError("last_physical_to_logical_map is not a map [layers, slots] of expert ids")
-    experts_of = experts_of.astype(np.int64)
-    with parsing("list of records"):
-        records = [
-            (int(record["forward_pass_id"]), record["global_physical_count"])
-            for record in content["records"]
-        ]
-    for number, tensor in records:
-        physical = _as_array(tensor, "global_physical_count")
-        if physical.shape != experts_of.shape or (physical < 0).any():
-            raise ValueError(f"pass {number} has negative counts, or another shape than the map")
-        counts = np.zeros((len(physical), experts_of.max() + 1))
-        np.add.at(counts, (np.arange(len(physical))[:, None], experts_of), physical)
-        yield number, counts
-
-
-def _load_tensors(path: Path) -> Any:
+def load_tensors(path: Path) -> Any:
     import torch
 
     with parsing(f".pt file {path.name}"), zipfile.ZipFile(path) as archive:
         unpacked = sum(info.file_size for info in archive.infolist())
     if unpacked > 8 * MAX_COUNTS:
         raise ValueError(f"it unpacks to over the limit of {8 * MAX_COUNTS:,} bytes")
-    with parsing(".pt file"):
-        try:
-            return torch.load(path, map_location="cpu", weights_only=True)
-        except pickle.UnpicklingError:
-            pass
-    raise ValueError(
-        "it holds pickled objects other than tensors, which can run code when loaded. If you "
-        "trust it, load it yourself and torch.save({'logical_count': counts}, path)"
-    )
+    with parsing(".pt file"), contextlib.suppress(pickle.UnpicklingError):
+        return torch.load(path, map_location="cpu", weights_only=True)
+    raise ValueError(f"{PICKLED} with torch.load(path, weights_only=False)")
 
 
 def _as_array(tensor: Any, name: str) -> np.ndarray:

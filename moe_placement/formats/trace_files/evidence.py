@@ -6,6 +6,8 @@ the same sum in each. And an expert's popularity lasts, but says nothing of anot
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 MOST_TOP_K, MOST_LAYERS = 32, 128  # in any model
@@ -69,6 +71,36 @@ def sums_agree(counts: np.ndarray) -> bool:
 
 def sums_disagree(counts: np.ndarray) -> bool:
     return _NEAR_SUMS < spread_of_sums(counts) < np.inf
+
+
+def orders_with_equal_sums(array: np.ndarray) -> list[tuple[int, ...]]:
+    """Those of its axes in which `array` could be counts [..., layers, experts]."""
+    return [
+        order
+        for order in itertools.permutations(range(array.ndim))
+        if sums_are_equal(turned := array.transpose(order))
+        and turned.shape[-1] > 1
+        and (turned != turned[..., :1, :]).any()
+    ]
+
+
+def is_level(counts: np.ndarray) -> bool:
+    """Whether, for some number of ranks, `counts` [layers, slots] load them alike beyond chance."""
+    counts = np.unique(counts[counts.any(1)], axis=0)
+    layers, slots = counts.shape
+    return any(
+        counts.reshape(layers, ranks, -1).sum(2).var(1).sum()
+        < counts.var(1).sum() * slots / ranks / 5
+        for ranks in range(2, slots // 2 + 1)
+        if slots % ranks == 0 and layers * (ranks - 1) >= 14
+    )
+
+
+def counts_up(column: np.ndarray) -> bool:
+    """As a label does: by ones, and after its highest from its lowest again."""
+    gaps, (_, times) = np.diff(column), np.unique(column, return_counts=True)
+    is_even = len(times) > 2 and len(column) > 5 and 2 * times.min() >= times.max()
+    return bool(is_even and np.isin(gaps, [0, 1, 1 - len(times)]).all())
 
 
 def lists_every_expert(array: np.ndarray) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from moe_placement.formats.input_checks import MAX_EXPERTS
+from moe_placement.formats.input_checks import MAX_EXPERTS, Refusal
 from moe_placement.formats.trace_files.evidence import repeats
 
 Layers = dict[int, np.ndarray]  # ids [tokens, top_k] for each layer's number; -1 is no choice
@@ -27,10 +27,8 @@ def whole_ids(values: object, filler: int | None = None) -> np.ndarray:
     if filler is not None:
         is_none |= ids == filler
     if (highest := ids.max(initial=0, where=~is_none)) >= MAX_EXPERTS:
-        raise ValueError(
-            f"expert ids must be from 0 to {MAX_EXPERTS - 1:,}; got {highest}. If that stands for "
-            f"no choice, give --filler {highest}"
-        )
+        cause = f"expert ids must be from 0 to {MAX_EXPERTS - 1:,}; got {highest}"
+        raise Refusal(cause, [{"filler": f"{highest:.0f}"}])
     if len(np.unique(ids[ids < -1])) > 1:
         raise ValueError("expert ids cannot be negative, but for one that stands for no choice")
     result = np.where(is_none, 0, ids).astype(np.int32)
@@ -74,10 +72,25 @@ def require_no_doubtful_filler(ids: Layers) -> None:
         sign = f"is far above the next, {below}"
     else:
         return
-    raise ValueError(
-        f"the id {highest} {sign}. Give --filler {highest} if it is padding or a shared expert, "
-        "or --filler -1 if it is a routed expert"
-    )
+    cause = f"the id {highest} {sign}, so it may be padding and no routed expert"
+    raise Refusal(cause, [{"filler": str(highest)}])
+
+
+def without_shared(ids: Layers) -> tuple[Layers, list[str]]:
+    """Without last columns whose ids no other has: a shared expert's, which every token takes."""
+    rows = _joined(ids)
+    rows = rows[(rows >= 0).all(1)]
+    for width in range(1, rows.shape[1] * (len(rows) >= _TELLING_TOKENS)):
+        routed, shared = np.unique(rows[:, :width]), np.unique(rows[:, width:])
+        # Some routers give each column its own group of experts.
+        are_grouped = len(routed) == sum(len(np.unique(each)) for each in rows.T[:width])
+        is_lone = len(shared) == 1 and shared[0] > routed[-1] > 2
+        if (is_lone or not are_grouped) and not np.isin(shared, routed).any():
+            kept = {layer: each[:, :width] for layer, each in ids.items()}
+            # Each rank's copy may be numbered among its routed experts.
+            kept = {layer: x - np.searchsorted(shared, x) for layer, x in kept.items()}
+            return kept, [f"a shared expert, with {len(shared)} ids of its own in the last place"]
+    return ids, []
 
 
 def warm_up_tokens(ids: np.ndarray) -> np.ndarray:

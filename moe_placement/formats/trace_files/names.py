@@ -10,6 +10,8 @@ NAMES_OF_IDS = re.compile(
     r"(prompt)?routedexperts?(ids?)?|top_?k(experts?)?(ids?|idx|index|indices)?"
     r"|(selected|chosen)experts?(ids?)?|expert(ids|indices)"
 )
+STANDARD = ("loads", "logicalcount")  # our own name for counts, and SGLang's
+RANK = re.compile(r"(?<![a-z])(?:[a-z]{0,6}rank|gpu|npu|device|worker|dp|ep|tp)[_-]?(\d+)", re.I)
 LABEL = re.compile(r"([^\W\d][^\d]*?)(?<!-)(\d+)")  # such as "layer_3" or "Expert 12"
 
 _NUMBER = "(id|idx|index|num|number|no)?"
@@ -19,6 +21,7 @@ _ROLES = {
     "expert": rf"(logical)?experts?{_NUMBER}",
     "count": r"(count|load|tokencount|numtoken|ntoken)s?|tokens",
     "token": rf"(token|tok)({_NUMBER}|pos|position)|pos|position",
+    "sum": rf"(ep|dp|tp|global)?rank{_NUMBER}",
     "ids": NAMES_OF_IDS.pattern,
 }
 _COUNT_WORDS = r"(count|cnt|(work)?load|hist|histogram|total|freq)s?|frequenc(y|ies)|usage|hotness"
@@ -26,7 +29,7 @@ _COUNT_WORDS = r"(count|cnt|(work)?load|hist|histogram|total|freq)s?|frequenc(y|
 _TALLY_WORDS = r"(hit|activation|assignment|selection)s?"
 _OF_OTHER_THINGS = (
     rf"(req|request|seq|sequence|sample|prompt|gpu|rank|eprank|device|node|slot|k|topk|choice|time"
-    rf"|timestamp|ts|seed|run|row|index|id|unnamed:|numexpert|nroutedexpert)s?{_NUMBER}0?|"
+    rf"|timestamp|ts|(duration|latency|elapsed).*|seed|run|row|index|id|unnamed:|numexpert|nroutedexpert)s?{_NUMBER}0?|"
 )
 
 
@@ -52,10 +55,19 @@ def says_a_tally(name: str) -> bool:
     return says_counts(name) or _has_word(name, _TALLY_WORDS)
 
 
+def says_slot_map(name: str) -> bool:
+    return bool(re.search("(phy|physical|slot)(to|2)(log|expert)|p2l", plain(name)))
+
+
+def says_slots(name: str) -> bool:
+    """Of counts."""
+    return _has_word(name, r"physical|phy|slots?")
+
+
 def says_neither(name: str) -> bool:
     """Of an array: that it holds what a router computes or is given, or where experts are."""
     words = r"(logit|prob|probabilitie|score|weight|map|placement|label)s?|phy"
-    return _has_word(name, words) or bool(re.search("(input|token|output)ids", plain(name)))
+    return _has_word(name, words) or bool(re.search("(input|token|output)ids|p2l", plain(name)))
 
 
 def says_a_label(name: str) -> bool:

@@ -18,6 +18,7 @@ from moe_placement.formats.files import PathLike, set_aside, write_atomically
 from moe_placement.formats.input_checks import check_trace_shape, check_version, parsing
 from moe_placement.formats.recording import Recording, checked_recording
 from moe_placement.formats.trace import Trace, checked_trace
+from moe_placement.formats.trace_files.choices import with_routing
 from moe_placement.formats.trace_files.named_arrays import read_named
 from moe_placement.formats.trace_files.options import ReadOptions
 
@@ -117,12 +118,15 @@ def read_safetensors_trace(path: Path, options: ReadOptions) -> Trace:
         raise ValueError(f"truncated trace: it holds {max(present, 0)} of its {steps} windows")
     # Mapped rather than read, so that a run of any length opens.
     loads = np.memmap(path, "<i8", "c", 8 + length, (steps, layers, experts))
-    trace = checked_trace(loads, layer_ids)._replace(recording=checked_recording(described))
+    trace = checked_trace(loads, None if described.get("is_unnumbered") else layer_ids)
+    trace = trace._replace(recording=checked_recording(described))
     trace = trace.noting("a trace that moe_placement wrote")
     if "routing" not in header:
         return trace
     if (sample := _read_sample(path, 8 + length + loads.nbytes, header, loads.shape)) is None:
         return trace.noting("", "its sample of tokens' choices, which was being written")
+    if described.get("is_from_ids"):
+        return with_routing(trace, sample, options)
     return trace._replace(routing=sample)
 
 

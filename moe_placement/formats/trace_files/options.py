@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
+import shlex
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from moe_placement._support.checks import whole_number
 
@@ -72,6 +74,25 @@ class ReadOptions:
     def kind(self) -> str | None:
         """`holds`, or what the other options imply."""
         return next(iter(self._kinds().values()), None)
+
+    def changed(self, guess: Mapping[str, str]) -> ReadOptions | None:
+        """`guess` has options, or roles for `columns`. None if it goes against the others."""
+        named = self.named | {role: name for role, name in guess.items() if role in ROLES}
+        with contextlib.suppress(ValueError):
+            return replace(
+                self,
+                holds=guess.get("holds", None if guess.keys() & {"axes", "count"} else self.holds),
+                axes=guess.get("axes", self.axes),
+                columns=named or None,
+                filler=int(guess["filler"]) if "filler" in guess else self.filler,
+            )
+        return None
+
+    def in_words(self) -> str:
+        """As on a command line."""
+        columns = ",".join(f"{role}={name}" for role, name in self.named.items()) or None
+        given = {"holds": self.holds, "axes": self.axes, "columns": columns, "filler": self.filler}
+        return " ".join(f"--{k} {shlex.quote(str(x))}" for k, x in given.items() if x is not None)
 
     def _kinds(self) -> dict[str, str]:
         names, named = self.axis_names, self.named

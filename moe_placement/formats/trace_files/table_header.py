@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from moe_placement.formats.trace_files.names import LABEL, listed, plain, role_of, says_a_tally
+from moe_placement.formats.input_checks import Guess, Refusal
+from moe_placement.formats.trace_files.names import (
+    LABEL,
+    listed,
+    plain,
+    role_of,
+    says_a_label,
+    says_a_tally,
+)
+from moe_placement.formats.trace_files.table import Table
 
 # What a run of numbered columns may be called.
 _RUNS = {
@@ -17,10 +27,9 @@ _RUNS = {
     "experts": r"e|ep|exp|.*expert.*|.*count.*|.*load.*|tokens",
     "numbers": "",
 }
-HOW_TO_NAME = (
-    "Name them with --columns layer=NAME,expert=NAME,count=NAME, or for tokens' choices with "
-    "--columns layer=NAME,ids=NAME. Give layer= alone if there is one layer"
-)
+# The roles that a table's columns commonly have. Those that are harder to fit come first.
+_LONG_LAYOUTS = ("layer expert count", "step layer expert count", "token layer ids", "layer ids")
+_WIDE_LAYOUTS = ("layer count", "step layer count", "layer ids", "token layer ids")
 
 
 class Header(NamedTuple):
@@ -33,12 +42,12 @@ class Header(NamedTuple):
 
 
 def parse_header(
-    cells: list[str], given: dict[str, str], sample: list[list[str]] | None = None
+    cells: list[str], given: dict[str, str], table: Table | None = None
 ) -> Header | None:
     """None if `cells` is no header, as a title is not.
 
-    `given` has the user's names for some roles. `sample` has the first rows. Without it, the
-    answer says only whether this is a header.
+    `given` has the user's names for some roles. Without the `table` under it, the answer says
+    only whether this is a header.
     """
     runs = _runs(cells)
     named, given_run = {}, None
@@ -51,7 +60,7 @@ def parse_header(
         elif name:
             return None
     is_told = bool(named.keys() & {"count", "ids"}) or "expert" in named
-    named = _by_name(cells, given, set(named.values()), sample) | named
+    named = _by_name(cells, given, set(named.values()), table) | named
     if not given_run:
         runs = {name: run for name, run in runs.items() if _kind_of_run(name) != "weights"}
     has_values = "expert" in named or (named.keys() & {"ids", "count"} and (is_told or not runs))
@@ -60,36 +69,61 @@ def parse_header(
     return _wide(cells, named, runs, given_run) if len(runs) == 1 else None
 
 
-def holds_lists(sample: list[list[str]], column: int) -> bool:
-    return any(re.search(r"[\[({]|\d[\s,;|]+-?\d", row[column]) for row in sample)
+def unknown_names(first: dict[str, Any], word: str, given: dict[str, str]) -> Refusal:
+    """Why the names of the `first` row's cells are no header. `word` is for one of them."""
+    known = {*map(plain, first), *_runs([*first])}
+    if missing := [name for name in given.values() if name and plain(name) not in known]:
+        return Refusal(f"--columns names {listed(missing)}, but it has {listed(first, 16)}")
+    cause = "do not show where the layers, the experts and their counts are"
+    return Refusal(f"the {word}s {listed(first, 16)} {cause}", [*namings(first), {"layer": ""}])
+
+
+def namings(first: dict[str, Any]) -> list[Guess]:
+    """Ways to give a role to every column of whole numbers whose name does not tell one."""
+    cells = [name for name, cell in first.items() if re.fullmatch(r"\D*\d+(\.0+)?|\[.*", str(cell))]
+    known = {role: name for name in cells if (role := role_of(name)) and plain(name) != "topk"}
+    runs = {name: run for name, run in _runs(cells).items() if name}
+    others = [x for i, x in enumerate(cells) if not any(i in run for run in runs.values())]
+    free, guesses = [x for x in others if not (role_of(x) or says_a_label(x))] + [*runs], []
+    is_wide = bool(runs) or any(str(first[name]).startswith("[") for name in cells)
+    for roles in map(str.split, _WIDE_LAYOUTS if is_wide else _LONG_LAYOUTS):
+        told = {role: known.get(role, "") for role in ("layer", *roles)}
+        if "ids" in roles and "expert" in known and "ids" not in known:
+            told["ids"] = known["expert"]
+        wanted = [role for role in roles if not told[role]]
+        uses_all = {name for role, name in known.items() if role in ("count", "ids")} <= {
+            *told.values()
+        }
+        if uses_all and len(wanted) == len(free):
+            orders = itertools.permutations(free)
+            guesses.append([told | dict(zip(wanted, each, strict=True)) for each in orders])
+    return [each[0] for each in guesses] + [
+        x for each in guesses for x in each[1:]
+    ]  # in order first
 
 
 def _by_name(
-    cells: list[str], given: dict[str, str], taken: set[int], sample: list[list[str]] | None
+    cells: list[str], given: dict[str, str], taken: set[int], table: Table | None
 ) -> dict[str, int]:
     candidates = defaultdict[str, list[int]](list)
     for index, cell in enumerate(cells):
         if (role := role_of(cell)) and role not in given and index not in taken:
             candidates[role].append(index)
-    if sample is None:
-        return {role: each[0] for role, each in candidates.items()}
-
-    def values(index: int) -> tuple[str, ...]:
-        return tuple(row[index] for row in sample)
-
-    # `top_k` may be the ids, or only their number.
-    is_size = [i for i in candidates["ids"] if plain(cells[i]) == "topk"]
-    is_size = [i for i in is_size if len(set(values(i))) == 1 and not holds_lists(sample, i)]
-    candidates["ids"] = [i for i in candidates["ids"] if i not in is_size]
-    for role in ("expert", "count", "ids"):  # of the others, any one tells rows apart
-        each = [i for i in candidates[role] if holds_lists(sample, i)] or candidates[role]
-        is_used = role != "count" or not (candidates["ids"] or given.get("ids"))
-        if len(set(map(values, each))) > 1 and is_used:
-            raise ValueError(
-                f"each of {listed(cells[i] for i in each)} could be the {role}. Choose, as in "
-                f"--columns {role}={cells[each[0]]}"
-            )
-        candidates[role] = each
+    if table is not None:
+        columns = [tuple(row[index] for row in table.sample) for index in range(len(cells))]
+        # `top_k` may be the ids, or only their number.
+        sizes = [
+            i for i in candidates["ids"] if plain(cells[i]) == "topk" and len({*columns[i]}) == 1
+        ]
+        candidates["ids"] = [i for i in candidates["ids"] if i not in sizes or table.holds_lists(i)]
+        for role in ("expert", "count", "ids"):  # of the others, any one tells rows apart
+            each = candidates[role] = [*filter(table.holds_lists, candidates[role])] or candidates[
+                role
+            ]
+            is_used = role != "count" or not (candidates["ids"] or given.get("ids"))
+            if len({columns[index] for index in each}) > 1 and is_used:
+                cause = f"each of {listed(cells[i] for i in each)} could be the {role}"
+                raise Refusal(cause, [{role: cells[index]} for index in each])
     return {role: each[0] for role, each in candidates.items() if each}
 
 
@@ -107,10 +141,7 @@ def _wide(
     if told and holds != "layers":
         holds = "ids" if told == "ids" else "experts"
     if holds == "other":
-        raise ValueError(
-            f"its columns are by {name}, but counts are needed by expert. If each is an expert's, "
-            f"give --columns count={name}; if they are a token's choices, --columns ids={name}"
-        )
+        raise ValueError(f"its columns are by {name}, but counts are needed by expert")
     if "expert" in named and holds == "numbers":
         holds = "layers"
     if holds == "layers" and len(set(in_order)) == len(run):

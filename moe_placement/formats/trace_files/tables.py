@@ -1,207 +1,194 @@
-"""Deciding whether a table holds counts or choices, and in which columns; or else asking."""
+"""Reading a table as its names say: as counts, or as the experts that tokens chose."""
 
 from __future__ import annotations
 
-from typing import NoReturn
+import re
+from typing import Any
 
 import numpy as np
 
-from moe_placement.formats.trace import Trace
-from moe_placement.formats.trace_files import evidence, names, table_choices, table_counts
-from moe_placement.formats.trace_files.filler import without_filler
+from moe_placement.formats.input_checks import MAX_COUNT, Guess, Refusal
+from moe_placement.formats.trace import Trace, checked_trace
+from moe_placement.formats.trace_files import counts, names
+from moe_placement.formats.trace_files.arrays import read_array
+from moe_placement.formats.trace_files.choices import counted
+from moe_placement.formats.trace_files.filler import whole_ids
 from moe_placement.formats.trace_files.options import ReadOptions
-from moe_placement.formats.trace_files.table import Table
-from moe_placement.formats.trace_files.table_header import (
-    HOW_TO_NAME,
-    Header,
-    holds_lists,
-    parse_header,
-)
+from moe_placement.formats.trace_files.table import LIMITS, Table
+from moe_placement.formats.trace_files.table_header import Header, parse_header, unknown_names
 
 
 def read_table(table: Table, name: str, options: ReadOptions, experts: int = 0) -> Trace:
     """`name` is the file's, and `experts` their number if the file states it."""
-    header = parse_header(table.names, options.named, table.sample)
-    if header is None:
-        refuse_names(table.names, table.column_word, options)
+    if (header := parse_header(table.names, options.named, table)) is None:
+        raise unknown_names(
+            dict(zip(table.names, table.sample[0], strict=False)), table.column_word, options.named
+        )
+    named, run = dict(header.named), header.run
+    unnamed = [index for index in range(min(run, default=0)) if index not in named.values()]
+    label = table.sample[0][unnamed[-1]] if unnamed else ""
+    if header.run_holds == "numbers" and not named and label[:1] in "0123456789":
+        return _read_saved_array(table, run, unnamed[-1:], name, options)
+
+    others = table.whole_numbers([*named.values(), *run])
+    spare = [index for index in others if not names.says_a_label(table.names[index])]
+    if _holds_ids(table, header, named, spare, options):
+        if "layer" not in named.keys() | options.named and spare:
+            guesses = [{"layer": table.names[index]} for index in spare] + [{"layer": ""}]
+            raise Refusal(f"no {table.column_word} is named layer", guesses)
+        trace, used = _read_ids(table, named, run, options, experts)
+    else:
+        says_expert = names.role_of(re.sub(r"[\d.]+$", "", label)) == "expert"
+        by_expert = header.run_holds == "layers" or (header.run_holds == "numbers" and says_expert)
+        of_rows = "expert" if by_expert else "layer"
+        if unnamed and options.named.get(of_rows) != "":
+            named.setdefault(of_rows, unnamed[-1])
+        trace, used = _read_counts(table, named, header, of_rows, "sum" in options.named)
+
+    rivals = list[Guess]()
+    if not (run or options.named.keys() & {"count", "ids"} or options.kind == "ids"):
+        others = [*spare, *(named[x] for x in ("token", "count") if x in named)]
+        rivals = [{"count": table.names[i]} for i in others if i != used.get("count")]
+    rivals += [{"holds": "counts"}] * (trace.is_from_ids and options.kind is None)
+    return trace._replace(rivals=rivals).noting(*table.describe(used, run))
+
+
+def _holds_ids(
+    table: Table, header: Header, named: dict[str, int], spare: list[int], options: ReadOptions
+) -> bool:
+    """Unless the table is wide, this also settles the column that is `named` "ids" or "count"."""
     if header.run:
-        return _read_wide(table, header, name, options, experts)
+        are_ids = header.run_holds == "ids" or "token" in named
+        return header.run_holds != "layers" and (options.kind == "ids" if options.kind else are_ids)
+    if "ids" in named and options.kind != "counts" and "expert" not in options.named:
+        if "ids" in options.named or "expert" not in named or table.holds_lists(named["ids"]):
+            return True
+    elif "ids" in named:
+        named.setdefault("expert", named["ids"])
+    named.pop("ids", None)
 
-    named = dict(header.named)
-    may_be_ids = "ids" in named and options.kind != "counts" and "expert" not in options.named
-    if may_be_ids and (
-        "ids" in options.named or "expert" not in named or holds_lists(table.sample, named["ids"])
-    ):
-        return _read_choices(table, named, named["ids"], options, experts)
-    if "expert" not in named and "ids" in named and "count" not in named:
-        named["expert"] = named.pop("ids")
-    if "expert" in named and not holds_lists(table.sample, named["expert"]):
-        return _read_long(table, named, options, experts)
-    return _read_lists(table, named, options, experts)
-
-
-def refuse_names(found: list[str], word: str, options: ReadOptions) -> NoReturn:
-    known = {names.plain(each).rstrip("0123456789") for each in found} | set(
-        map(names.plain, found)
-    )
-    if missing := [x for x in options.named.values() if x and names.plain(x) not in known]:
-        raise ValueError(
-            f"--columns names {names.listed(missing)}, but the {word}s are "
-            f"{names.listed(found, 16)}"
-        )
-    raise ValueError(
-        f"the {word}s {names.listed(found, 16)} do not show where the layers, the experts and "
-        f"their counts are. {HOW_TO_NAME}"
-    )
-
-
-def _read_wide(
-    table: Table, header: Header, name: str, options: ReadOptions, experts: int
-) -> Trace:
-    named = header.named
-    are_ids = header.run_holds == "ids" or "token" in named
-    is_saved_array = header.run_holds == "numbers" and not named
-    if is_saved_array or options.kind == "counts" or not (are_ids or options.kind):
-        return table_counts.read_wide(table, header, name, options)
-    if header.run_holds == "layers":
-        raise ValueError(
-            f"it has a {table.column_word} of choices for each layer: save them as an array "
-            "[tokens, layers], and give --axes tokens,layers"
-        )
-    has_layer = "layer" in named or "layer" in options.named
-    if not has_layer and (others := table.unexplained([*named.values(), *header.run])):
-        raise ValueError(
-            f"no {table.column_word} is named layer. Give --columns "
-            f"layer={table.names[others[0]]}, or --columns layer= if there is one layer"
-        )
-    if options.kind is None and header.run_holds != "ids":
-        _require_choices(table, table.values([("id", i) for i in header.run]), header.run[0])
-    return table_choices.read_columns(table, named, header.run, options, experts)
-
-
-def _read_long(table: Table, named: dict[str, int], options: ReadOptions, experts: int) -> Trace:
-    """One expert in each row."""
-    if options.kind == "ids":
-        return table_choices.read_columns(table, named, [named["expert"]], options, experts)
-    if "count" in options.named:
-        return table_counts.read_long(table, named)
-    others = table.unexplained(named.values())
-    if "count" in named:
-        trace = table_counts.read_long(table, named)
-        _require_no_better_count(table, named, trace, others)
-        return trace
-    if "token" in named and options.kind == "counts":
-        others = others or [named["token"]]
-    if "token" not in named or options.kind == "counts":
-        tallies = [index for index in others if names.says_a_tally(table.names[index])]
-        others = [i for i in others if i in tallies or options.kind or _varies(table, named, i)]
-        if len(others) == 1 and (tallies or options.kind):
-            return table_counts.read_long(table, named | {"count": others[0]})
-        if others or options.kind:
-            _ask_for_count(table, others)
-    if _has_each_expert_once(table, named, bool(others)):
-        _ask_for_count(table, others or [i for role, i in named.items() if role == "token"])
-    return table_choices.read_columns(table, named, [named["expert"]], options, experts)
-
-
-def _read_lists(table: Table, named: dict[str, int], options: ReadOptions, experts: int) -> Trace:
-    """A list in each row, under a name that does not say that it is of ids."""
-    others = [i for i in table.unexplained(named.values()) if holds_lists(table.sample, i)]
-    if "count" not in named or not holds_lists(table.sample, named["count"]):
-        tallies = [index for index in others if names.says_a_tally(table.names[index])]
-        named = {role: i for role, i in named.items() if role != "count"}
-        named |= {"count": tallies[0]} if len(tallies) == 1 else {}
-    if "expert" not in named and "count" not in named:
-        refuse_names(table.names, table.column_word, options)
-    if "count" in named and options.kind != "ids":
-        if "expert" in named and not (
-            options.kind or names.says_a_tally(table.names[named["count"]])
-        ):
-            _ask_for_count(table, [named["count"]])  # `tokens` may be the tokens themselves
-        return table_counts.read_lists(table, named)
+    has_lists = "expert" not in named or table.holds_lists(named["expert"])
+    if "count" in named and has_lists and not table.holds_lists(named["count"]):
+        del named["count"]  # it is a batch's size
+    spare = [index for index in spare if table.holds_lists(index) == has_lists]
+    tallies = [index for index in spare if names.says_a_tally(table.names[index])]
     if options.kind == "counts":
-        named["count"] = named.pop("expert")
-        return table_counts.read_lists(table, named)
-    column = named.get("expert", named.get("count", 0))
-    if options.kind is None:
-        _require_choices(table, table_choices.listed_ids(table.lists(column), None)[0], column)
-    return table_choices.read_lists(table, named, column, options, experts)
-
-
-def _read_choices(
-    table: Table, named: dict[str, int], column: int, options: ReadOptions, experts: int
-) -> Trace:
-    if holds_lists(table.sample, column):
-        return table_choices.read_lists(table, named, column, options, experts)
-    if "count" in named and options.kind is None:
-        _ask_for_count(table, [named["count"]])
-    return table_choices.read_columns(table, named, [column], options, experts)
-
-
-def _require_choices(table: Table, rows: np.ndarray, column: int) -> None:
-    """`rows` [n, width] are under a name such as `experts`, which would fit counts as well."""
-    cleaned = without_filler({0: rows.astype(np.int64)})[0][0]
-    is_varied = len(np.unique(np.sort(cleaned[(cleaned >= 0).any(1)]), axis=0)) > 3
-    has_equal_sums = is_varied and evidence.sums_are_equal(rows)
-    if rows.shape[1] > evidence.MOST_TOP_K or evidence.repeats(cleaned).any() or has_equal_sums:
-        raise ValueError(
-            f"the rows of {rows.shape[1]} numbers under {table.names[column]!r} do not look like "
-            "a token's choices. Give --holds counts if there is one for each expert, or --holds ids"
-        )
-
-
-def _require_no_better_count(
-    table: Table, named: dict[str, int], trace: Trace, others: list[int]
-) -> None:
-    """A column called `num_tokens` may be a batch's size, and one called `count` count passes."""
-    if not others:
-        return
-    loads = trace.loads
-    is_flat = ((loads == 0) | (loads == loads.max(2, keepdims=True))).all()
-    if is_flat or evidence.sums_disagree(loads):
-        rivals = [index for index in others if _varies(table, named, index)]
-        for index in rivals:
-            rival = table_counts.read_long(table, named | {"count": index})
-            if is_flat or evidence.sums_are_equal(rival.loads):
-                _ask_for_count(table, [index, named["count"]])
-
-
-def _varies(table: Table, named: dict[str, int], column: int) -> bool:
-    """Whether a column could count. One that numbers tokens or requests is alike in all layers."""
-    values = table.values([("token", column)])[:, 0]
-    layers = table_choices.key_values(table, named, "layer").get("layer", np.zeros_like(values))
-    parts = [values[layers == layer] for layer in np.unique(layers)]
-    if len(parts) == 1:
-        return bool((np.diff(values) < 0).any())
-    return len({np.sort(part).tobytes() for part in parts}) > 1
-
-
-def _has_each_expert_once(table: Table, named: dict[str, int], has_other_numbers: bool) -> bool:
-    """Whether the rows look like one for each expert, with a count somewhere or left out."""
-    keys = table_choices.key_values(table, named, "step", "layer", "token")
-    chosen = table.values([("id", named["expert"])])[:, 0]
-    tokens = keys.pop("token", None)
-    if tokens is not None and (np.diff(tokens) == 0).mean() > 0.4:  # a token's rows come together
+        lone = named.get("expert" if has_lists else "token")
+        tallies = tallies or ([lone] if lone is not None and (has_lists or not spare) else spare)
+    if len(tallies) == 1 and (has_lists or "token" not in named or options.kind):
+        named.setdefault("count", tallies[0])
+    if "count" in named and options.kind != "ids":
+        if named.get("expert") == named["count"]:
+            del named["expert"]
         return False
-    rows = np.stack([*keys.values(), chosen], 1)
-    groups = (
-        np.unique(rows[:, :-1], axis=0, return_counts=True)[1] if keys else np.array([len(rows)])
-    )
-    if len(np.unique(rows, axis=0)) < len(rows):
-        # Every expert equally often, in its layer: steps may be under another name.
-        times = np.unique(
-            np.stack([keys.get("layer", 0 * chosen), chosen], 1), axis=0, return_counts=True
-        )[1]
-        return bool(len(times) > 1 and times.min() == times.max() and tokens is None)
-    is_a_token_a_step = groups.min() == groups.max() < len(np.unique(chosen)) and "step" in keys
-    has_gaps = tokens is not None and groups.max() <= chosen.max() and not has_other_numbers
-    return not (is_a_token_a_step or has_gaps)
+    if options.kind == "counts" or not named.keys() & {"expert", "count"}:
+        guesses = [{"count": table.names[index]} for index in spare]
+        raise Refusal(f"no {table.column_word} is named count", guesses)
+    named["ids"] = named.pop("expert" if "expert" in named else "count")
+    return True
 
 
-def _ask_for_count(table: Table, columns: list[int]) -> NoReturn:
-    word, found = table.column_word, [table.names[index] for index in columns]
-    doubt = f"{names.listed(found)} may count tokens, or not" if found else "each expert has a row"
-    raise ValueError(
-        f"no {word} is named count beyond doubt: {doubt}. Name the one that does, as in --columns "
-        f"count={found[0] if found else 'NAME'}, or give --holds ids if each row is one choice"
-    )
+def _read_saved_array(
+    table: Table, run: list[int], index: list[int], name: str, options: ReadOptions
+) -> Trace:
+    """As pandas writes any array: its axes are only numbered, the rows in the column `index`."""
+    trace = read_array(values := table.matrix("id", run), name, options)
+    if index and not trace.is_from_ids and np.array_equal(trace.loads[0], values):
+        labels = table.matrix("layer", index)[:, 0]
+        order = np.argsort(labels)
+        return checked_trace(values[order], labels[order].tolist()).noting(trace.reading)
+    return trace
+
+
+def _read_counts(
+    table: Table, named: dict[str, int], header: Header, of_rows: str, may_repeat: bool
+) -> tuple[Trace, dict[str, int]]:
+    """And the columns that it used. A wide table's row is one layer's or expert's: `of_rows`."""
+    is_long = not header.run and "expert" in named and not table.holds_lists(named["expert"])
+    roles = ["sum", "step", of_rows] + ["expert"] * is_long
+    keys, maps = table.keys(named, *roles), list[int]()
+    if header.run:
+        values = table.matrix("count", header.run)
+        keys.setdefault(of_rows, np.arange(len(values)) * ("step" not in named))
+        keys = {role: each[:, None] for role, each in keys.items()}
+        numbers = header.run_numbers if of_rows == "expert" else range(len(header.run))
+        keys["layer" if of_rows == "expert" else "expert"] = np.array([numbers])
+    elif is_long:
+        roles, (values,) = [*roles, "count"], table.read([("count", named["count"])])
+    else:
+        roles, lists = [*roles, "expert", "count"], table.lists(named["count"])
+        lengths, every = list(map(len, lists)), [range(len(lists[0]))] * len(lists)
+        experts: list[Any] = table.lists(named["expert"]) if "expert" in named else every
+        if lengths != list(map(len, experts)):
+            raise ValueError(f"some {table.row_word} does not list one count for each expert")
+        keys = {role: each.repeat(lengths) for role, each in keys.items()}
+        keys["expert"], values = _flat(experts, "expert"), _flat(lists, "count")
+        maps = [i for i, name in enumerate(table.names) if names.says_slot_map(name)][:1]
+    used = {role: named[role] for role in roles if role in named}
+    spare = [table.names[i] for i in table.whole_numbers([*named.values(), *header.run])]
+    guesses = [{role: name} for role in ("step", "sum") if role not in named for name in spare]
+    trace = counts.gathered(keys, values, may_repeat, [*guesses, {"holds": "ids"}])
+    if maps and "sum" not in keys:
+        slot_map = counts.gathered(keys, _flat(table.lists(maps[0]), "expert")).loads
+        trace, used = trace.with_map(slot_map), used | {"map": maps[0]}
+    is_numbered = of_rows == "expert" or "layer" in named
+    return trace._replace(layer_ids=trace.layer_ids if is_numbered else None).noting("counts"), used
+
+
+def _flat(lists: list[Any], what: str) -> np.ndarray:
+    values, limit = [value for each in lists for value in each], LIMITS.get(what, MAX_COUNT)
+    if not values or not all(
+        type(x) in (int, float) and 0 <= x <= limit and x % 1 == 0 for x in values
+    ):
+        raise ValueError(f"each {what} in a list must be a whole number from 0 to {limit:,}")
+    return np.array(values, np.int64)
+
+
+def _read_ids(
+    table: Table, named: dict[str, int], run: list[int], options: ReadOptions, experts: int
+) -> tuple[Trace, dict[str, int]]:
+    """And the columns that it used. A row has one choice, one token's, or a batch's."""
+    if run or not table.holds_lists(named["ids"]):
+        chosen = whole_ids(table.matrix("id", run or [named["ids"]]), options.filler)
+        keys = table.keys(named, "sum", "layer", "step", *["token"] * (len(run) < 2))
+    else:
+        chosen, tokens = _listed_ids(table.lists(named["ids"]), options.filler)
+        keys = {k: x.repeat(tokens) for k, x in table.keys(named, "sum", "layer", "step").items()}
+    used = {role: named[role] for role in [*keys, *["ids"] * (not run)]}
+    is_used = counts.of_unlike_ranks(keys.get("sum"), chosen)
+    layers, ids, steps = keys.get("layer", np.zeros(len(chosen), np.int64)), {}, {}
+    for layer in np.unique(layers).tolist():
+        rows = np.flatnonzero((layers == layer) & is_used)
+        ids[layer] = chosen[rows]
+        if "token" in keys:
+            rows = _by_token(rows, keys["token"], chosen[:, 0])
+            ids[layer], rows = np.where(rows >= 0, chosen[rows, 0], -1), rows[:, 0]
+        if "step" in keys:
+            steps[layer] = keys["step"][rows]
+    trace = counted(ids, options, steps or None, experts)
+    return trace if is_used.all() else trace.mended(counts.SAME_TOKENS), used
+
+
+def _listed_ids(lists: list[Any], filler: int | None) -> tuple[np.ndarray, list[int]]:
+    """Ids [tokens, top_k], and how many tokens each of `lists` has. Some may choose fewer."""
+    batches = [each if each and isinstance(each[0], list) else [each] for each in lists]
+    rows = [row for batch in batches for row in batch]
+    if all(isinstance(row, list) for row in rows):
+        width = max(1, *map(len, rows))
+        ids = whole_ids([row + [-1] * (width - len(row)) for row in rows], filler)
+        if ids.ndim == 2:
+            return ids, list(map(len, batches))
+    raise ValueError("expert ids must be a list, or a list for each token")
+
+
+def _by_token(rows: np.ndarray, tokens: np.ndarray, experts: np.ndarray) -> np.ndarray:
+    """One layer's `rows`, as [tokens, top_k] filled out with -1. The rest cover the whole table."""
+    if (np.diff(experts[rows]) >= 0).all():  # sorted by expert, which parts a token's rows
+        rows = rows[np.argsort(tokens[rows], kind="stable")]
+    starts = np.flatnonzero(np.diff(tokens[rows].astype(np.int64), prepend=-1))
+    lengths = np.diff(starts, append=len(rows))
+    top_k = np.bincount(lengths).argmax()  # a longer run is of neighbours that share a label
+    within = (np.arange(len(rows)) - starts.repeat(lengths)) % top_k
+    grouped = np.full((np.count_nonzero(within == 0), top_k), -1)
+    grouped[np.cumsum(within == 0) - 1, within] = rows
+    return grouped
