@@ -20,7 +20,6 @@ from moe_placement.formats.model_config import ModelConfig, read_model_config, r
 from moe_placement.formats.placements import in_words
 from moe_placement.formats.recording import Recording
 from moe_placement.formats.trace import Trace
-from moe_placement.formats.trace_files import checks
 from moe_placement.formats.trace_files.advice import WAY_OUT
 from moe_placement.formats.trace_files.options import HOLDS, ROLES, ReadOptions
 from moe_placement.formats.trace_files.sizes import fitted
@@ -246,8 +245,6 @@ def _fitted(
     shared, zero = (model.shared_experts, model.zero_experts) if model else (0, 0)
     if start:
         trace = trace if zero and trace.is_from_ids else start.counted_by_expert(trace, numbers)
-        if trace.loads.shape[2] % 2:  # the map may have given it the shared expert
-            trace = checks.without_totals(trace)
         start = start.without_shared(experts or trace.loads.shape[2], notes)
         experts = start.routed if experts is None and trace.is_from_ids else experts
     if experts is None:

@@ -10,6 +10,7 @@ import numpy as np
 from moe_placement.formats.model_config import ModelConfig
 from moe_placement.formats.placements import NumberedPlacement, in_words, read_described_placement
 from moe_placement.formats.trace import Trace
+from moe_placement.formats.trace_files.checks import judged
 from moe_placement.formats.trace_files.sizes import by_expert
 from moe_placement.placement import Placement
 
@@ -62,7 +63,8 @@ class Start(NamedTuple):
         if trace.recording is not None and held.size == self.routed:
             return trace  # ours are by expert
         slots = [self.rows.get(number, held).ravel() for number in numbers]
-        return by_expert(trace._replace(slot_map=np.array(slots)))
+        summed = by_expert(trace._replace(slot_map=np.array(slots)))
+        return summed if summed.mends == trace.mends else judged(summed)
 
     def without_shared(self, experts: int, notes: list[str]) -> Start:
         """If those after the first `experts` are on every rank."""

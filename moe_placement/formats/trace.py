@@ -30,9 +30,14 @@ class Trace(NamedTuple):
 
     def noting(self, reading: str, *left_out: str) -> Trace:
         joined = ", ".join(filter(None, (self.reading, reading)))
-        return self._replace(reading=joined, left_out=(*self.left_out, *left_out))
+        return self._replace(reading=joined).leaving_out(*left_out)
+
+    def leaving_out(self, *parts: str) -> Trace:
+        """Empty `parts` are none."""
+        return self._replace(left_out=(*self.left_out, *filter(None, parts)))
 
     def mended(self, words: str, loads: np.ndarray | None = None) -> Trace:
+        """New `loads` may lack the last layer."""
         loads = self.loads if loads is None else loads
         layer_ids = self.layer_ids and self.layer_ids[: loads.shape[1]]
         return self._replace(loads=loads, layer_ids=layer_ids, mends=(*self.mends, words))
@@ -42,6 +47,11 @@ class Trace(NamedTuple):
 
     def with_map(self, slot_map: np.ndarray) -> Trace:
         return self._replace(slot_map=slot_map, is_by_slot=True)
+
+    def totals(self) -> np.ndarray:
+        """[layers, experts], of the layers that have any load."""
+        totals = self.loads.sum(0)
+        return totals[totals.any(1)]
 
     def widened(self, experts: int) -> Trace:
         check_trace_shape((*self.loads.shape[:2], experts))
@@ -53,7 +63,7 @@ class Trace(NamedTuple):
         if (is_filled := self.loads.any((1, 2))).all():
             return self
         empty = f"{np.count_nonzero(~is_filled):,} steps with no counts"
-        return self._replace(loads=self.loads[is_filled]).noting("", empty)
+        return self._replace(loads=self.loads[is_filled]).leaving_out(empty)
 
     def in_words(self) -> str:
         """One line."""

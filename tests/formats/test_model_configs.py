@@ -104,12 +104,44 @@ def group(bits, target, **more):
         (quantized(config_groups={"a": group(8, "q_proj"), "b": group(4, "experts")}), None, 4),
         (quantized(quant_method="a new one"), None, None),
         ({}, {"quant_algo": "NVFP4"}, 4 + 8 / 16),
+        ({"enable_moe_block": True}, {"quant_algo": "NVFP4", "exclude_modules": ["*.mlp*"]}, 4.5),
+        ({}, {"quant_algo": "NVFP4", "exclude_modules": ["*.mlp*"]}, None),
+        ({"quantize": "w8a8_dynamic"}, None, 8),
+        ({"quantization": "a new one"}, None, None),
+        ({"is_quantized_somehow": True}, None, None),
+        ({"compression_config": {"config_groups": {"a": group(4, "Linear")}}}, None, 4),
+        ({"quantization": {"bits": 4, "layers.0.mlp.switch_mlp.up_proj": {"bits": 8}}}, None, 8),
+        (
+            quantized(quant_method="gptq", bits=4, dynamic={"+:.*experts.*": {"bits": 8}}),
+            None,
+            None,
+        ),
         ({}, {"quant_algo": None, "kv_cache_quant_algo": "FP8"}, 16),
     ],
 )
 def test_an_experts_bytes(read, fields, beside, bits):
     files = {"hf_quant_config": {"quantization": beside}} if beside else {}
     assert read(fields, **files).expert_bytes == (bits and GATED * bits / 8)
+
+
+@pytest.mark.parametrize(("written", "bits"), [("W8A8_DYNAMIC", 8), ("FLOAT", 16), ("W3A3", None)])
+def test_ascends_description_overrules_the_config(read, written, bits):
+    tensors = {f"model.layers.0.mlp.experts.{e}.up_proj.weight": written for e in range(4)}
+    described = {"model_quant_type": "W4A8", "model.layers.0.mlp.gate.weight": "FLOAT"} | tensors
+    model = read({"expert_dtype": "fp4"}, quant_model_description=described)
+    assert model.expert_bytes == (bits and GATED * bits / 8)
+
+
+def test_an_unknown_file_on_quantization_leaves_the_bytes_unknown(read):
+    assert read({}, my_quantizer={"format": 3}).expert_bytes is None
+
+
+@pytest.mark.parametrize(
+    "fields", [{"num_hidden_layers": 10**5}, {"vision_config": {"depth": 10**9}}]
+)
+def test_too_many_layers_are_refused_unbuilt(read, fields):
+    with pytest.raises(ValueError, match="over the limit of 4,096 layers"):
+        read({"model_type": "mixtral"} | fields)
 
 
 def test_the_weights_overrule_the_fields(read, tmp_path):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from moe_placement.formats.input_checks import Guess, Refusal
 from moe_placement.formats.trace import Trace
-from moe_placement.formats.trace_files.checks import is_telling
+from moe_placement.formats.trace_files.checks import flaws, is_telling
 from moe_placement.formats.trace_files.options import ReadOptions
 
 WAY_OUT = "Any layout can be loaded in Python, and its counts or ids given to mp.write_trace"
@@ -17,25 +17,25 @@ Read = Callable[[ReadOptions], Trace]
 
 
 def read_or_advise(read: Read, options: ReadOptions, size: int) -> Trace:
-    """A doubtful reading stands only if none of its rivals is flawless. `size` is the file's."""
+    """A flawed reading stands only if none of its rivals is flawless. `size` is the file's."""
     outcome, guesses = _attempt(read, options)
     tries = min(max(_BYTES_TO_TRY // (size + 1), _FEWEST_TRIES), _MOST_TRIES)
-    advice = []
+    flawless, last_resort = list[str](), list[str]()
     for other, trace in itertools.islice(_tried(read, options, guesses, {repr(options)}), tries):
-        # That it holds counts is the user's to say, even if they then have a flaw.
-        is_users_word = isinstance(outcome, str) and other == options.changed({"holds": "counts"})
-        if isinstance(trace, Trace) and (
-            not trace.doubts or (is_users_word and trace.loads.shape[2] >= 8)
-        ):
-            sizes = "{:,} steps of {} layers and {} experts".format(*trace.loads.shape)
-            advice.append((bool(trace.doubts), f"{other.in_words()} reads it as {sizes}"))
-            if len(advice) > 2 or (other.columns != options.columns and is_telling(trace.loads)):
+        if isinstance(trace, str):
+            continue
+        steps, layers, experts = trace.loads.shape
+        words = f"{other.in_words()} reads it as {steps:,} steps of {layers} layers of {experts}"
+        if not flaws(trace):
+            flawless.append(f"{words} experts")
+            if len(flawless) > 2 or (other.columns != options.columns and is_telling(trace.loads)):
                 break
-    if isinstance(outcome, Trace) and not advice:
+        elif experts >= 8 and other == options.changed({"holds": "counts"}):  # the user may know
+            last_resort = [f"{words} experts, though {flaws(trace)[0]}"]
+    if isinstance(outcome, Trace) and not flawless:
         return outcome
-    cause = outcome if isinstance(outcome, str) else f"as {outcome.reading}, {outcome.doubts[0]}"
-    best = [words for has_doubts, words in advice if has_doubts == min(advice)[0]]
-    raise ValueError(". ".join([cause, *best, WAY_OUT]))
+    cause = outcome if isinstance(outcome, str) else f"as {outcome.reading}, {flaws(outcome)[0]}"
+    raise ValueError(". ".join([cause, *(flawless or last_resort), WAY_OUT]))
 
 
 def _attempt(read: Read, options: ReadOptions) -> tuple[Trace | str, Sequence[Guess]]:
@@ -44,7 +44,7 @@ def _attempt(read: Read, options: ReadOptions) -> tuple[Trace | str, Sequence[Gu
         trace = read(options)
     except ValueError as error:
         return str(error), error.guesses if isinstance(error, Refusal) else ()
-    return trace, trace.rivals if trace.doubts else ()
+    return trace, trace.rivals if flaws(trace) else ()
 
 
 def _tried(

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import base64
 import io
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,74 +22,81 @@ from moe_placement.formats.trace_files.table_header import parse_header, unknown
 Record = tuple[int, Any]  # its number in the file, and its fields
 
 
+class _Found(NamedTuple):
+    key: str
+    ids: np.ndarray  # [..., layers, top_k]
+    owner: dict[str, Any]  # of the key
+
+
 def read_answers(records: list[Record], options: ReadOptions) -> Trace:
     found = {line: list(arrays_of_ids(record, options)) for line, record in records}
-    if not any(found.values()):
+    if not (answers := [each for each in records if found[each[0]]]):
         return _read_counts(records, options)
-    arrays, cached, others = [], 0, defaultdict[str, set[int]](set)
-    for line, record in records:
-        for key, ids, owner in found[line]:
-            has_prompt = "prompt" in key or not any("prompt" in each[0] for each in found[line])
-            skipped = _cached_tokens(record, len(ids)) if has_prompt and ids.ndim == 3 else 0
+    if options.kind is None:
+        _require_no_layer_field(
+            [x.owner for each in found.values() for x in each if x.ids.ndim == 2]
+        )
+    arrays, cached = [], 0
+    for line, answer in answers:
+        prompts = [each.key for each in found[line] if "prompt" in each.key]
+        for key, ids, _ in found[line]:
+            has_prompt = ids.ndim == 3 and (key in prompts or not prompts)
+            skipped = _cached_tokens(answer, len(ids)) if has_prompt else 0
             arrays.append(ids[skipped:])
             cached += skipped
-            for name, value in owner.items() if ids.ndim == 2 and not options.kind else ():
-                others[name].add(value if type(value) is int else MOST_LAYERS)
-    used = list(dict.fromkeys(key for each in found.values() for key, _, _ in each))
-    # A list of lists is one token's layers, unless it is one layer's tokens.
-    layers = [
-        k for k, x in others.items() if min(x) < max(x) < MOST_LAYERS and not names.says_a_label(k)
-    ]
-    if layers:
-        raise Refusal("no field is named layer", [{"layer": layers[0]}, {"holds": "ids"}])
+    used = list(dict.fromkeys(each.key for lists in found.values() for each in lists))
+    if len({each.shape[-2:] for each in arrays}) > 1:
+        raise ValueError("the records differ in their layers or top-k")
     if len(arrays) == 1:  # only several records show which axis is the tokens'
         trace = read_array(arrays[0], used[0], options)
-    elif len({each.shape[-2:] for each in arrays}) == 1:
+    else:
         joined = np.concatenate([each.reshape(-1, *each.shape[-2:]) for each in arrays])
         trace = read_array(joined, "routed_experts", options)
-    else:
-        raise ValueError("the records differ in their layers or top-k")
-    trace = trace.noting(
-        "", *[f"{cached:,} cached tokens, which no expert computed"] * bool(cached)
-    )
-    return _described(trace, records, [x for x in records if found[x[0]]], used)
+    trace = trace.leaving_out(f"{cached:,} cached tokens, which no expert computed" * bool(cached))
+    return _described(trace, records, answers, used)
+
+
+def _require_no_layer_field(records: list[dict[str, Any]]) -> None:
+    """A list of lists is one token's layers, unless it is one layer's tokens."""
+    for key in records[0] if records else ():
+        values = {x if type(x := record.get(key)) is int else MOST_LAYERS for record in records}
+        if min(values) < max(values) < MOST_LAYERS and not names.says_a_label(key):
+            raise Refusal("no field is named layer", [{"layer": key}, {"holds": "ids"}])
 
 
 def _read_counts(records: list[Record], options: ReadOptions) -> Trace:
     """From the one field with a list of counts for each layer."""
     given = names.plain(options.named.get("count", ""))
     grids = {key: None for _, x in records for key, value in x.items() if _is_a_grid(value)}
-    fields = [
+    used = [
         key for key in grids if (names.plain(key) == given if given else names.says_counts(key))
     ]
-    if len(fields) != 1 or "layer" in options.named:
+    if len(used) != 1 or "layer" in options.named:
         ((usual, _),) = Counter(tuple(record) for _, record in records).most_common(1)
         first = next(record for _, record in records if tuple(record) == usual)
         refusal = unknown_names(first, "field", options.named)
-        guesses = [{role: key} for key in fields or grids for role in ("count", "ids")]
+        guesses = [{role: key} for key in used or grids for role in ("count", "ids")]
         raise Refusal(str(refusal), [*refusal.guesses, *guesses])
-    used = fields + [key for key in grids if names.says_slot_map(key)][:1]
+    used += [key for key in grids if names.says_slot_map(key)][:1]
     steps = [each for each in records if used[0] in each[1]]
     try:
         loads, *maps = (np.array([record.get(key) for _, record in steps]) for key in used)
     except ValueError:
         raise ValueError(f"the records differ in the sizes of {names.listed(used)}") from None
-    loads = loads.reshape(-1, *loads.shape[-2:])
     ranks = [str(x) for _, record in steps for k, x in record.items() if names.role_of(k) == "sum"]
-    is_used = counts.of_unlike_ranks(np.array(ranks) if len(ranks) == len(loads) else None, loads)
-    trace = read_array(loads[is_used], "loads", options)
+    is_kept = counts.of_unlike_ranks(np.array(ranks) if len(ranks) == len(steps) else None, loads)
+    trace = read_array(loads[is_kept].reshape(-1, *loads.shape[-2:]), "loads", options)
     trace = trace._replace(is_by_slot=names.says_slots(used[0]))
-    trace = trace.with_map(maps[0][is_used]) if maps else trace
-    return _described(
-        trace if is_used.all() else trace.mended(counts.SAME_TOKENS), records, steps, used
-    )
+    trace = trace.with_map(maps[0][is_kept]) if maps else trace
+    trace = trace if is_kept.all() else trace.mended(counts.SAME_TOKENS)
+    return _described(trace, records, steps, used)
 
 
 def _described(trace: Trace, records: list[Record], read: list[Record], used: list[str]) -> Trace:
     fields, lines = {key: None for _, x in read for key in x if key not in used}, dict(read)
-    unused = [f"all else in the fields {names.listed(fields)}"] * bool(fields)
+    unused = f"all else in the fields {names.listed(fields)}" * bool(fields)
     others = in_words([each for each in records if each[0] not in lines])
-    return trace.noting(f"under {names.listed(used)}", *unused, *others)
+    return trace.noting(f"under {names.listed(used)}", unused, *others)
 
 
 def in_words(others: list[Record]) -> list[str]:
@@ -121,17 +128,16 @@ def has_records(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
 
 
-def arrays_of_ids(content: Any, options: ReadOptions) -> Iterator[tuple[str, np.ndarray, Any]]:
-    """Each array [..., layers, top_k] in an answer, between its key and what has it."""
+def arrays_of_ids(content: Any, options: ReadOptions) -> Iterator[_Found]:
     given = names.plain(options.named.get("ids", ""))
     if options.kind == "counts" or "layer" in options.named:
         return
     for key, value, owner in _fields(content):
         if names.plain(key) == given if given else names.says_ids(key):
             if isinstance(value, str) and value and (given or "routed" in key.lower()):
-                yield key, whole_ids(_decoded(value, options), options.filler), owner
+                yield _Found(key, whole_ids(_decoded(value, options), options.filler), owner)
             elif _is_a_grid(value):
-                yield key, whole_ids(value, options.filler), owner
+                yield _Found(key, whole_ids(value, options.filler), owner)
 
 
 def _fields(content: Any, depth: int = 0) -> Iterator[tuple[str, Any, Any]]:
@@ -148,7 +154,8 @@ def _cached_tokens(answer: Any, listed: int) -> int:
     usage = {names.plain(key): x for key, x, _ in _fields(answer) if type(x) is int}
     cached = usage.get("cachedtokens") or usage.get("numcachedtokens", 0)
     whole = usage.get("prompttokens", 0) + usage.get("completiontokens", 0) - 1
-    skipped = cached - max(whole - listed, 0) if len(answer.get("choices") or ()) < 2 else cached
+    is_all = len(answer.get("choices") or ()) < 2 and "prompt_routed_experts" not in answer
+    skipped = cached - max(whole - listed, 0) * is_all  # a list may start after the cached ones
     return skipped if 0 < skipped < listed else 0
 
 

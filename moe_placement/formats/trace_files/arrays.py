@@ -72,7 +72,7 @@ def _kind(array: np.ndarray, name: str) -> str:
 def _proves_counts(array: np.ndarray, is_whole: bool) -> bool:
     if evidence.spread_of_sums(array) == np.inf:  # one layer, so ids are all that it could also be
         rows = array[array.any(-1)]
-        is_small = rows.shape[1] <= MOST_TOP_K and rows.max() < 1024
+        is_small = rows.shape[1] <= MOST_TOP_K and rows.max() < evidence.MOST_EXPERTS
         may_be_ids = is_small and evidence.repeats(rows).mean() < 0.1
         is_steady = evidence.sums_are_equal(rows) or (evidence.lasts(rows) and not may_be_ids)
         return is_whole and (len(rows) == 1 or is_steady)
@@ -116,7 +116,7 @@ def _read_ids(array: np.ndarray, options: ReadOptions, is_usual: bool) -> Trace:
     """`is_usual` says that the array's name promises the usual order of axes."""
     ids = whole_ids(array, options.filler)
     likeliest, is_telling = _likeliest_axes(ids), ids.size >= _TELLING_IDS
-    guesses = [{"axes": ",".join(likeliest)}, {"filler": str(ids.max())}, {"holds": "counts"}]
+    guesses = [{"axes": ",".join(likeliest)}, {"filler": f"{array.max():.0f}"}, {"holds": "counts"}]
     axes = options.axis_names or _plain_axes(ids, is_usual, is_telling or not options.kind)
     if axes is None:
         cause = f"ids of shape {list(ids.shape)} do not show which axis is which"
@@ -165,7 +165,7 @@ def _likeliest_axes(ids: np.ndarray) -> list[str]:
     if not 2 <= ids.ndim <= 4:
         return ["tokens"]
     repeating = {
-        axis: evidence.repeats(np.moveaxis(ids, axis, -1)).mean()
+        axis: evidence.repeats(cleaned(np.moveaxis(ids, axis, -1))).mean()
         for axis in reversed(range(ids.ndim))
         if ids.shape[axis] <= MOST_TOP_K
     }

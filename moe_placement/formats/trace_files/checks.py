@@ -6,7 +6,7 @@ It only doubts what generated traffic may also look like, or a file too small to
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,70 +15,60 @@ from moe_placement.formats.input_checks import Guess, Refusal
 from moe_placement.formats.trace import Trace
 from moe_placement.formats.trace_files import evidence
 from moe_placement.formats.trace_files.choices import holds_ids
-from moe_placement.formats.trace_files.evidence import MOST_LAYERS, MOST_TOP_K
+from moe_placement.formats.trace_files.evidence import MOST_LAYERS, MOST_TOP_K, sums_are_equal
 
 BY_SLOT = "the counts may be by slot, which needs the map that was in use if a balancer was on"
+_NOT_WHOLE = "the counts are not whole, as with shares, averages or sums of weights"
+_MULTIPLES = "the counts share a factor, as with padded ones, or ranks that saw the same tokens"
+_ALIKE = "several layers favour the same experts, as when their rows are steps too"
+# No other way to read a file would be rid of these.
+_OF_ANY_READING = (BY_SLOT, _NOT_WHOLE, _MULTIPLES, _ALIKE)
+_TOTALS = "running totals are taken as their differences"
+
 _TELLING_COUNTS = 32  # other than zero
 _ENOUGH_STEPS, _ENOUGH_TOKENS = 256, 2**15  # to judge by
-_MOST_EXPERTS = 4096  # in any model
-_TOTALS = "running totals are taken as their differences"
 
 
 class _Finding(NamedTuple):
     words: str
     is_fatal: bool = False
     mended: np.ndarray | None = None  # the counts, if there is only one way to put them right
-    guesses: tuple[Guess, ...] = ()
+    routing: np.ndarray | None = None  # to go with those
+    guesses: Sequence[Guess] = ()
 
 
 _Check = Callable[[Trace], _Finding | None]
 
 
-def judged(trace: Trace, may_act: bool = True) -> Trace:
+def judged(trace: Trace, *only: _Check, may_act: bool = True) -> Trace:
     """`trace` with its mends and doubts, or a Refusal. Unless it `may_act`, all are doubts."""
-    for check in _OF_ALL if trace.is_from_ids else _OF_COUNTS + _OF_ALL:
-        trace = _checked(trace.without_empty_steps() if may_act else trace, check, may_act)
+    for check in only or (_OF_ALL if trace.is_from_ids else _OF_COUNTS + _OF_ALL):
+        if (finding := check(trace)) is None:
+            continue
+        is_sure = may_act and is_telling(trace.loads)
+        if is_sure and finding.mended is not None:
+            trace = trace.mended(finding.words, finding.mended)
+            trace = trace if finding.routing is None else trace._replace(routing=finding.routing)
+        elif is_sure and finding.is_fatal:
+            raise Refusal(finding.words, [*finding.guesses, *trace.rivals])
+        else:
+            trace = trace.doubted(finding.words)
     return trace
 
 
-def judged_by_slot(trace: Trace) -> Trace:
-    """The checks that summing by a map would blind."""
-    return judged_as_a_whole(without_running_totals(trace, False))
-
-
-def without_totals(trace: Trace) -> Trace:
-    return _checked(trace, _a_total_among_them)
-
-
-def judged_as_a_whole(trace: Trace) -> Trace:
-    return _checked(trace, _part_of_the_load)
-
-
-def without_running_totals(trace: Trace, is_known: bool) -> Trace:
-    """One rank's part of a file. The file itself may say that it has totals, so it `is_known`."""
-    if is_known and len(trace.loads) > 1:
-        return trace.mended(_TOTALS, _differences(trace.loads))
-    return _checked(trace, _running_totals)._replace(doubts=trace.doubts)
+def flaws(trace: Trace) -> list[str]:
+    """The doubts that speak against the way in which it was read."""
+    return [words for words in trace.doubts if words not in _OF_ANY_READING]
 
 
 def is_telling(counts: np.ndarray) -> bool:
     return bool(np.count_nonzero(counts[:_ENOUGH_STEPS]) >= _TELLING_COUNTS)
 
 
-def _checked(trace: Trace, check: _Check, may_act: bool = True) -> Trace:
-    if (finding := check(trace)) is None:
-        return trace
-    may_act &= is_telling(trace.loads)
-    if may_act and finding.mended is not None:
-        return trace.mended(finding.words, finding.mended)
-    if may_act and finding.is_fatal:
-        raise Refusal(finding.words, [*finding.guesses, *trace.rivals])
-    return trace.doubted(finding.words)
-
-
 def _ids(trace: Trace) -> _Finding | None:
     words = "no row of its counts has a number twice, as with the experts that tokens chose"
-    return _Finding(words, True, guesses=({"holds": "ids"},)) if holds_ids(trace.loads) else None
+    finding = _Finding(words, is_fatal=True, guesses=[{"holds": "ids"}])
+    return finding if holds_ids(trace.loads) else None
 
 
 def _a_mask(trace: Trace) -> _Finding | None:
@@ -90,138 +80,158 @@ def _a_mask(trace: Trace) -> _Finding | None:
     are_few = counts.sum(2).max() <= min(MOST_TOP_K, counts.shape[2]) // 2
     if len(counts) > 1 and are_few and not is_placement:
         return None
-    return _Finding("every count is 0 or 1, as in a mask of the experts held or kept", True)
+    return _Finding("every count is 0 or 1, as in a mask of experts held or kept", is_fatal=True)
 
 
-def _labels(trace: Trace) -> _Finding | None:
-    """Numbers of experts or layers, where counts should be."""
+def _a_placement(trace: Trace) -> _Finding | None:
+    """Of two steps, the first may be the labels of the second."""
+    counts = trace.loads[: 1 if len(trace.loads) == 2 else _ENOUGH_STEPS]
+    rows = counts.reshape(-1, counts.shape[2])
+    if rows.max() < 7 or not evidence.lists_every_expert(rows):
+        return None
+    words = "each layer's counts name every expert, as a placement or a list of labels does"
+    return _Finding(words, is_fatal=bool((rows != rows[0]).any()))
+
+
+def _labelled_rows(trace: Trace) -> _Finding | None:
+    """Rows that begin with their layer's number, or that are pairs of an expert and its count."""
     counts, first = trace.loads[:_ENOUGH_STEPS], trace.loads[:_ENOUGH_STEPS, :, 0]
-    if evidence.lists_every_expert(counts.reshape(-1, counts.shape[2])):
-        words = "each layer's counts name every expert, as a placement or a ranking does"
-        return _Finding(words, bool((counts != counts[0, 0]).any()))
-    in_pairs = counts.shape[2] == 2 and any(
-        8 <= x.shape[1] <= x.max() + 1 <= 2 * x.shape[1] and not evidence.repeats(x).any()
-        for x in (first, first.T)
-    )
-    if in_pairs or evidence.counts_up(first.ravel()):
-        words = "the first number of each row is no count, but the row's label"
-        is_clear = in_pairs or evidence.sums_are_equal(counts[..., 1:])
-        return _Finding(words, is_clear and not evidence.sums_are_equal(counts))
+    are_pairs = counts.shape[2] == 2 and any(map(evidence.names_experts, (first, first.T)))
+    if sums_are_equal(counts, within=0) or not (are_pairs or evidence.counts_up(first.ravel())):
+        return None
+    words = "the first number of each row is no count, but a label"
+    return _Finding(words, is_fatal=are_pairs or sums_are_equal(counts[..., 1:]))
+
+
+def _a_last_total(trace: Trace) -> _Finding | None:
+    for axis, name in enumerate(("step", "layer")):
+        *parts, last = np.moveaxis(trace.loads, axis, 0)
+        if len(parts) > 1 and (parts[0] != parts[1]).any() and (sum(parts) == last).all():
+            words = f"the last {name} is the total of the others, and is left out"
+            return _Finding(words, mended=np.delete(trace.loads, -1, axis))
     return None
 
 
-def _a_total_among_them(trace: Trace) -> _Finding | None:
-    counts = trace.loads
-    for axis, name in enumerate(("step", "layer")):
-        parts = np.moveaxis(counts, axis, 0)
-        if (
-            len(parts) > 2
-            and (parts[0] != parts[1]).any()
-            and (parts[:-1].sum(0) == parts[-1]).all()
-        ):
-            words = f"the last {name} is the total of the others, and is left out"
-            return _Finding(words, mended=np.delete(counts, -1, axis))
-    # No model has an odd number of routed experts. A shared one gets as many tokens as there are.
-    last, sums = counts[..., -1], counts.sum(2)
-    top_k = np.unique(sums[sums > 0] / np.maximum(last[sums > 0], 1) - 1)
-    is_odd = counts.shape[2] % 2 and counts.shape[2] > 4 and (counts != counts[:, :1]).any()
-    if is_odd and last.size > 2 and top_k.tolist() in ([k] for k in range(1, counts.shape[2] // 2)):
+def _one_expert_more(trace: Trace) -> _Finding | None:
+    """No model has an odd number of routed experts. A shared one gets every token."""
+    counts, experts = trace.loads, trace.loads.shape[2]
+    if experts % 2 == 0 or experts < 5 or (counts == counts[:, :1]).all():
+        return None
+    sums = counts.sum(2)
+    top_k = np.unique(sums[sums > 0] / np.maximum(counts[..., -1][sums > 0], 1) - 1)
+    if sums.size > 2 and len(top_k) == 1 and top_k[0] in range(1, experts // 2):
         words = "the last expert is a shared one or a total, and is left out"
         return _Finding(words, mended=counts[..., :-1])
     return None
 
 
-def _running_totals(trace: Trace) -> _Finding | None:
-    counts = trace.loads
-    sums, before = counts.sum((1, 2)), np.count_nonzero(counts[:-1], (1, 2))
-    fallen = (counts[1:] < counts[:-1]).sum((1, 2)) / np.maximum(before, 1)
-    rises = (fallen == 0) & (np.diff(sums) > 0) & (before > 0)
-    if _TOTALS in trace.mends or rises.sum() <= np.count_nonzero(fallen):
+def running_totals(trace: Trace, is_stated: bool = False) -> _Finding | None:
+    """It `is_stated` if the file says that it has such. A counter falls only when it restarts."""
+    counts, sums = trace.loads, trace.loads.sum((1, 2))
+    fell = counts[1:] < counts[:-1]
+    restarts, growth = fell.any((1, 2)), np.diff(sums)
+    rises = ~restarts & (growth > 0) & (sums[:-1] > 0)
+    if _TOTALS in trace.mends or not (rises.sum() > restarts.sum() or (is_stated and len(fell))):
         return None
+    steps = np.diff(counts, axis=0, prepend=0)
+    steps[1:][restarts] = anew = counts[1:][restarts]
+    # After a restart, the counters that run again are mostly lower than they were.
+    lower, running = (fell[restarts] & (anew > 0)).sum((1, 2)), (anew > 0).sum((1, 2))
+    are_clear = (4 * lower >= running).all()
+    if is_stated:
+        unclear = _Finding("some of its counters fall while the others rise", is_fatal=True)
+        return _Finding(_TOTALS, mended=steps) if are_clear else unclear
     # Growing traffic also only rises. But its steps are apart, so one's noise is gone in the next.
     at = np.flatnonzero(rises[1:] & rises[:-1])[:_ENOUGH_STEPS]
     shares = np.sqrt([counts[at + n] / sums[at + n, None, None] for n in range(3)])
     if (echo := evidence.persistence(np.diff(shares, axis=0), 0)) < -0.25:
         return None
-    steps, restarts_are_clear = _differences(counts), ((fallen == 0) | (fallen > 0.25)).all()
-    if echo and restarts_are_clear and counts[0].size >= 8 and (steps[1:] != steps[1]).any():
+    are_totals = bool(echo and counts[0].size >= 8 and (steps[1:] != steps[1]).any())
+    if are_totals and are_clear and (sums[1:][restarts] <= 2 * growth.max()).all():
         return _Finding(_TOTALS, mended=steps)
-    return _Finding("the counts hardly ever fall from step to step, as with running totals")
+    return _Finding("the counts hardly ever fall, as with running totals", is_fatal=are_totals)
 
 
-def _differences(totals: np.ndarray) -> np.ndarray:
-    """A step in which any total falls is the first after a restart."""
-    steps = np.diff(totals, axis=0, prepend=0)
-    return np.where((steps < 0).any((1, 2), keepdims=True), totals, steps)
-
-
-def _rising_within_steps(trace: Trace) -> _Finding | None:
-    """Offsets, one counter for all layers, or counts that were sorted by size."""
-    counts, rows = trace.loads, _totals(trace)
+def _totals_within_steps(trace: Trace) -> _Finding | None:
+    """Offsets into a list of tokens, or one counter for all layers."""
+    counts = trace.loads
     for axis, name in ((2, "expert"), (1, "layer")):
         if counts.shape[axis] > 2 and np.diff(counts[:1], axis=axis).min() >= 0:
             parts = np.diff(counts, axis=axis, prepend=0)
             parts = parts[..., 1:] if parts.shape[2] % 2 and not parts[..., 0].any() else parts
-            is_sound = parts.min() >= 0 and evidence.sums_are_equal(parts)
-            if is_sound and (parts != parts[:, :1]).any() and not evidence.sums_are_equal(counts):
-                words = f"totals from {name} to {name} are taken as their differences"
-                return _Finding(words, mended=parts)
+            are_sound = parts.min() >= 0 and sums_are_equal(parts) and (parts != parts[:, :1]).any()
+            if are_sound and not sums_are_equal(counts):
+                return _Finding(f"totals from {name} to {name} are undone", mended=parts)
+    return None
+
+
+def _sorted(trace: Trace) -> _Finding | None:
+    rows = trace.totals()
     gaps, shares = np.diff(rows), rows / rows.sum(1, keepdims=True)
-    if len(np.unique(gaps)) >= 8 and not gaps.min() < 0 < gaps.max():
-        words = "each layer's counts are in order of size, and so not by expert"
+    if len(np.unique(gaps)) < 8 or gaps.min() < 0 < gaps.max():
+        return None
+    layers_differ = rows.shape[1] >= 8 and np.abs(shares - shares[0]).sum(1).max() > 0.02
+    return _Finding("each layer's counts are in order of size", is_fatal=layers_differ)
+
+
+def _scaled(trace: Trace) -> _Finding | None:
+    counts, most = trace.loads[:_ENOUGH_STEPS], trace.loads.max()
+    if counts.dtype.kind == "f":
+        return _Finding(_NOT_WHOLE)
+    is_full = most in (2**7 - 1, 2**8 - 1, 2**15 - 1, 2**16 - 1) and (counts == most).mean() > 0.03
+    if is_full and evidence.sums_disagree(counts):
+        return _Finding(f"the counts stop at {most}, as in too small a type", is_fatal=True)
+    is_varied = len(np.unique(counts[0])) > 8
+    return _Finding(_MULTIPLES) if is_varied and np.gcd.reduce(counts, None) > 1 else None
+
+
+def _numbered_otherwise(trace: Trace) -> _Finding | None:
+    is_used = trace.totals() > 0
+    if len(is_used) > 1 and is_used.sum(0).max() == 1 and is_used.sum(1).min() >= 8:
+        return _Finding("each layer has other numbers for its experts", is_fatal=True)
+    if is_used.shape[1] % 4 == 1 and np.flatnonzero(~is_used.any(0)).tolist() == [0]:
+        routing = None if trace.routing is None else np.maximum(trace.routing - 1, -1)
         return _Finding(
-            words, rows.shape[1] >= 8 and np.abs(shares - shares[0]).sum(1).max() > 0.02
+            "experts were numbered from 1", mended=trace.loads[..., 1:], routing=routing
         )
     return None
 
 
-def _shares(trace: Trace) -> _Finding | None:
-    if trace.loads.dtype.kind == "f" and trace.loads.sum(2).max() < 101:
-        return _Finding("they are shares and not counts, so copies will look too dear")
-    return None
+def part_of_the_load(trace: Trace) -> _Finding | None:
+    """A part of the experts has another share in each layer, so the layers' sums confirm it."""
+    layers, experts = (totals := trace.totals()).shape
+    idle_in_all, idle = (totals == 0).all(0).sum(), (totals == 0).sum(1)
+    is_block = layers > 1 and idle_in_all > 0 and 2 * idle_in_all >= idle.mean()
+    if not (is_block or 2 * idle.min() >= experts) or totals.sum(1).min() < 10 * experts:
+        return None
+    words = f"{idle.min()} or more of the {experts} experts are idle in each layer"
+    is_part = layers > 1 and idle.min() > 1 and not evidence.sums_agree(totals)
+    return _Finding(f"{words}, as when some ranks' counts are missing", is_fatal=is_part)
 
 
-def _slots(trace: Trace) -> _Finding | None:
-    """Experts in order do not load the ranks evenly by chance."""
-    return _Finding(BY_SLOT) if trace.is_by_slot or evidence.is_level(_totals(trace)) else None
+def _unequal_layers(trace: Trace) -> _Finding | None:
+    is_so = evidence.sums_disagree(trace.loads)
+    return _Finding("the layers do not count the same tokens") if is_so else None
 
 
-def _part_of_the_load(trace: Trace) -> _Finding | None:
-    """A part of the experts has another share in each layer, so the layers' sums tell of one."""
-    totals = _totals(trace)
-    is_idle, is_unequal = totals == 0, not evidence.sums_agree(totals) and len(totals) > 1
-    everywhere, in_each = is_idle.all(0).sum(), is_idle.sum(1)
-    is_block = everywhere > 0 and len(totals) > 1 and 2 * everywhere >= in_each.mean()
-    is_most = 2 * in_each.min() >= totals.shape[1] and (is_unequal or len(totals) == 1)
-    if (is_block or is_most) and totals.sum(1).min() >= 10 * totals.shape[1]:
-        words = f"{in_each.min()} or more of the {totals.shape[1]} experts are idle in each layer"
-        return _Finding(
-            f"{words}, as when some ranks' counts are missing", is_unequal and in_each.min() > 1
-        )
-    if evidence.sums_disagree(totals):
-        sums, most = totals.sum(1), trace.loads.max()
-        if (
-            most in (2**7 - 1, 2**8 - 1, 2**15 - 1, 2**16 - 1)
-            and (trace.loads == most).mean() > 0.03
-        ):
-            return _Finding(f"the counts stop at {most}, as those of too small a type do", True)
-        return _Finding(f"the layers count from {sums.min():,.0f} to {sums.max():,.0f} tokens")
-    if evidence.sums_disagree(trace.loads):
-        return _Finding("the layers do not count the same tokens in each step")
-    return None
-
-
-def _copies(trace: Trace) -> _Finding | None:
-    counts, totals = trace.loads[:_ENOUGH_STEPS], _totals(trace)
+def _flat(trace: Trace) -> _Finding | None:
+    """As with forced balance, a column of batch sizes, or rows of counts taken for choices."""
+    counts = trace.loads[:_ENOUGH_STEPS]
     is_top_1 = trace.is_from_ids and (trace.routing is None or trace.routing.shape[2] == 1)
-    for each in [totals, counts][: 1 + (counts.max() > 1)]:
+    for each in (trace.totals(), counts) if counts.max() > 1 else (trace.totals(),):
         if ((each == 0) | (each == each.max(-1, keepdims=True))).all():
-            return _Finding("all experts that have tokens have equally many", is_top_1)
+            return _Finding("all experts that have tokens have equally many", is_fatal=is_top_1)
+    return None
+
+
+def _identical(trace: Trace) -> _Finding | None:
+    counts, totals = trace.loads[:_ENOUGH_STEPS], trace.totals()[:MOST_LAYERS]
+    counts = counts[counts.any((1, 2))]
     if len(totals) > 1 and (totals == totals[0]).all():
         return _Finding("the layers are identical, as when they share one counter")
-    if 2 * len({step.tobytes() for step in counts}) <= len(counts) and is_telling(counts[0]):
+    if is_telling(counts[:1]) and 2 * len({step.tobytes() for step in counts}) <= len(counts):
         return _Finding("steps are identical, as when ranks count the same tokens")
-    return None
+    return _Finding(_ALIKE) if evidence.most_have_a_twin(totals) else None
 
 
 def _steps_for_layers(trace: Trace) -> _Finding | None:
@@ -229,8 +239,8 @@ def _steps_for_layers(trace: Trace) -> _Finding | None:
     counts = trace.loads[:_ENOUGH_STEPS, trace.loads.any((0, 2))]
     steps, layers, _ = counts.shape
     if layers == 1:
-        is_steady = evidence.sums_are_equal(counts[:, 0]) and not trace.is_from_ids
-        is_so = is_steady and steps <= MOST_LAYERS and not evidence.lasts(counts[:, 0])
+        could_be = steps <= MOST_LAYERS and sums_are_equal(counts[:, 0]) and not trace.is_from_ids
+        is_so = could_be and not evidence.lasts(counts[:, 0])
         return _Finding(f"its {steps} steps look like layers") if is_so else None
     over_steps, by_chance = evidence.persistence(counts, 0), 4 / np.sqrt(counts[:, 1:].size)
     least = max(3 * abs(over_steps), min(by_chance, 0.25)) if steps > 1 else max(by_chance, 0.5)
@@ -241,15 +251,12 @@ def _steps_for_layers(trace: Trace) -> _Finding | None:
 def _tokens(trace: Trace) -> _Finding | None:
     if trace.routing is None:
         return None
-    ids = trace.routing[:_ENOUGH_TOKENS]
-    ids = ids[(ids >= 0).any((1, 2))]
+    ids = trace.routing[(trace.routing >= 0).any((1, 2))][:_ENOUGH_TOKENS]
     if evidence.repeats(ids).any():
         return _Finding("some tokens choose the same expert twice")
-    if ids.max() >= _MOST_EXPERTS:
-        return _Finding(f"its ids go up to {ids.max():,}, as those of words do")
-    if evidence.counts_up(ids[:, 0, 0]):
-        return _Finding("its first ids count up, as labels do")
-    if len(np.unique(ids.max(2))) > 3 and evidence.sums_are_equal(ids.reshape(-1, ids.shape[2])):
+    if ids.max() >= evidence.MOST_EXPERTS or evidence.counts_up(ids[ids[:, 0, 0] >= 0, 0, 0]):
+        return _Finding("its ids look like those of words, tokens or layers")
+    if len(np.unique(ids.max(2))) > 3 and sums_are_equal(ids.reshape(-1, ids.shape[2])):
         return _Finding("all tokens' ids have the same sum, as counts would")
     # Real tokens hardly ever choose alike in all layers.
     if ids[0].size >= 12 and 1.5 * len({token.tobytes() for token in ids}) < len(ids):
@@ -257,12 +264,16 @@ def _tokens(trace: Trace) -> _Finding | None:
     return None
 
 
-def _totals(trace: Trace) -> np.ndarray:
-    """[layers, experts], of the layers that have any load."""
-    totals = trace.loads.sum(0)
-    return totals[totals.any(1)]
+def _slots(trace: Trace) -> _Finding | None:
+    """Experts in order do not load the ranks evenly by chance."""
+    return _Finding(BY_SLOT) if trace.is_by_slot or evidence.is_level(trace.totals()) else None
 
 
-_OF_COUNTS: list[_Check] = [_ids, _a_mask, _labels, _a_total_among_them, _running_totals]
-_OF_COUNTS += [_rising_within_steps, _shares]
-_OF_ALL: list[_Check] = [_part_of_the_load, _copies, _steps_for_layers, _tokens, _slots]
+_OF_COUNTS: tuple[_Check, ...] = (
+    *(_ids, _a_mask, _a_placement, _labelled_rows, _a_last_total, _one_expert_more),
+    *(running_totals, _totals_within_steps, _sorted, _scaled),
+)
+_OF_ALL: tuple[_Check, ...] = (
+    *(_numbered_otherwise, part_of_the_load, _unequal_layers, _flat, _identical),
+    *(_steps_for_layers, _tokens, _slots),
+)

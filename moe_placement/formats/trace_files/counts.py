@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import zlib
 from collections import Counter
@@ -65,7 +66,7 @@ def summed(ranks: Iterable[tuple[np.ndarray, np.ndarray]], are_totals: bool = Fa
         if not (is_filled := counts.any((1, 2))).any():
             continue
         own = checked_trace(counts if is_filled.all() else counts[is_filled])
-        own = checks.without_running_totals(own, are_totals)
+        own = checks.judged(own, functools.partial(checks.running_totals, is_stated=are_totals))
         alike[zlib.crc32(np.ascontiguousarray(own.loads).data)] += 1
         mends |= dict.fromkeys(own.mends)
         for number, step in zip(numbers[is_filled].tolist(), own.loads, strict=True):

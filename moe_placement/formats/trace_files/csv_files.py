@@ -111,7 +111,7 @@ def read_csv(file: TextIO, name: str, options: ReadOptions) -> Trace:
     if options.axes is None:
         by_position = namings(dict(zip(table.names, row, strict=True)))
         axes = [{"axes": each} for each in ("layers,experts", "steps,experts", "tokens,top_k")]
-        raise Refusal(f"no header found above its rows of {len(row)} values", by_position + axes)
+        raise Refusal(f"no header found above its rows of {len(row)} values", [*by_position, *axes])
     return read_array(table.matrix("id", range(len(row))), name, options)
 
 

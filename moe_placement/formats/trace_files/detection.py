@@ -13,17 +13,10 @@ import numpy as np
 from moe_placement.formats.files import PathLike
 from moe_placement.formats.input_checks import PICKLED, open_text, parsing, read_text, reading
 from moe_placement.formats.trace import Trace
-from moe_placement.formats.trace_files import (
-    checks,
-    engine_counts,
-    folders,
-    numpy_files,
-    prometheus,
-)
+from moe_placement.formats.trace_files import checks, engine_counts, folders, metrics, numpy_files
 from moe_placement.formats.trace_files.advice import read_or_advise
 from moe_placement.formats.trace_files.csv_files import read_csv
 from moe_placement.formats.trace_files.json_files import read_json
-from moe_placement.formats.trace_files.names import listed
 from moe_placement.formats.trace_files.native import read_safetensors_trace
 from moe_placement.formats.trace_files.options import ReadOptions
 from moe_placement.formats.trace_files.sizes import by_expert
@@ -71,44 +64,19 @@ def read_parts(whole: Path, paths: list[Path], options: ReadOptions | None) -> T
     """One recording, which is in the files `paths`, and is called `whole`."""
 
     def read(options: ReadOptions) -> Trace:
-        trace = _read_file(whole, options) if paths == [whole] else _read_folder(paths, options)
+        if paths == [whole]:
+            trace = _read_file(whole, options)
+        else:
+            trace = folders.read_files(paths, options, _read_file)
         if options.step_tokens and not trace.is_from_ids:
             raise ValueError("it holds counts, which --step-tokens cannot cut")
         if trace.recording is not None:  # ours were judged as they were written
             return trace
-        return checks.judged(by_expert(trace))
+        return checks.judged(by_expert(trace).without_empty_steps()).without_empty_steps()
 
     with reading(whole):
         size = sum(path.stat().st_size for path in paths if path == whole or path.is_file())
         return read_or_advise(read, options or ReadOptions(), size)
-
-
-def _read_folder(paths: list[Path], options: ReadOptions) -> Trace:
-    if any(path.name == "meta_info.json" for path in paths):
-        used = [x for x in paths if x.match("rank*.safetensors") or x.name == "meta_info.json"]
-        trace = engine_counts.read_tensorrt_folder(paths[0].parent)
-    elif (used := folders.of_main_kind(paths))[0].suffix == ".pt" and engine_counts.is_per_pass(
-        engine_counts.load_tensors(used[0])
-    ):
-        trace = engine_counts.read_passes(used, options)
-    else:
-        ranks = [_read_in_turn(each, options) for each in folders.by_rank(used)]
-        trace = folders.summed(ranks) if len(ranks) > 1 else ranks[0]
-        trace = trace.noting(
-            f"from {len(used):,} files" + f" of {len(ranks)} ranks" * (len(ranks) > 1)
-        )
-    others = [path.name for path in paths if path not in {*used}]
-    return trace.noting("", *[listed(others)] * bool(others))
-
-
-def _read_in_turn(paths: list[Path], options: ReadOptions) -> Trace:
-    if paths[0].suffix == ".npy":
-        return numpy_files.read_npy(paths, f"{paths[0].parent.name}", options)
-    with open(paths[0], "rb") as file:
-        are_scrapes = prometheus.OPENING.search(file.read(4096).decode(errors="replace"))
-    if are_scrapes:
-        return prometheus.read_scrapes("\n".join(map(read_text, paths)), options)
-    return folders.read_in_turn(paths, lambda path: _read_file(path, options))
 
 
 def _read_file(path: Path, options: ReadOptions) -> Trace:
@@ -128,8 +96,8 @@ def _read_file(path: Path, options: ReadOptions) -> Trace:
         raise ValueError("it is compressed, or Parquet: unpack it, or save it as CSV")
     with open_text(path) as text:
         opening = re.sub(r"\A(\s|(#|//).*\n)*(?=[{\[])", "", text.read(4096)).lstrip()
-        if prometheus.OPENING.search(opening):
-            return prometheus.read_scrapes(read_text(path), options)
+        if metrics.OPENING.search(opening):
+            return metrics.read_scrapes(read_text(path), options)
         is_json = re.match(r"\{|\[[\[{\n]|\[[\d\s,.-]+\]\s*\[", opening)
         if opening and not is_json and path.suffix.lower() != ".json":
             text.seek(0)

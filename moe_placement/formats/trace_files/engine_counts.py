@@ -75,8 +75,7 @@ def read_passes(paths: list[Path], options: ReadOptions) -> Trace:
     others = [
         key for key in fields if key not in ("forward_pass_id", "rank", _COUNTS, ids and _IDS)
     ]
-    reading = f"SGLang's record of each pass, summed over {len(paths)} files"
-    return trace.noting(reading, *[names.listed(others)] * bool(others))
+    return trace.noting("SGLang's record of each pass", names.listed(others))
 
 
 def _passes(
@@ -94,13 +93,13 @@ def _passes(
         yield int(record["forward_pass_id"]), loads, ids
 
 
-def read_tensorrt_folder(folder: Path) -> Trace:
+def read_tensorrt(meta_info: Path, *ranks: Path) -> Trace:
     """`meta_info.json` and a `rank{r}.safetensors` per rank, keyed `{iteration}_{layer}`."""
-    with reading("meta_info.json"):
-        meta = parse_json(read_text(folder / "meta_info.json"))
+    with reading(meta_info.name):
+        meta = parse_json(read_text(meta_info))
         slots = whole_number("num_experts", isinstance(meta, dict) and meta.get("num_experts"), 1)
     places, rows = [], []
-    for rank, path in enumerate(sorted(folder.glob("rank*.safetensors"))):
+    for rank, path in enumerate(ranks):
         with parsing(path.name):
             entries = safetensors.numpy.load_file(path)
         for name, row in entries.items():

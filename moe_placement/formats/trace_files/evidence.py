@@ -10,7 +10,7 @@ import itertools
 
 import numpy as np
 
-MOST_TOP_K, MOST_LAYERS = 32, 128  # in any model
+MOST_TOP_K, MOST_LAYERS, MOST_EXPERTS = 32, 128, 1024  # in any model
 # Columns are ids if, were they independent, they would repeat this often in rows, and never do.
 _TELLING_REPEATS = 12.0
 _EQUAL_SUMS, _NEAR_SUMS = 1e-3, 0.05  # as shares of the larger sum
@@ -55,8 +55,8 @@ def spread_of_sums(counts: np.ndarray) -> float:
     return float(np.max(1 - least[is_telling] / most[is_telling])) if is_telling.any() else np.inf
 
 
-def sums_are_equal(counts: np.ndarray) -> bool:
-    return spread_of_sums(counts) <= _EQUAL_SUMS
+def sums_are_equal(counts: np.ndarray, within: float = _EQUAL_SUMS) -> bool:
+    return spread_of_sums(counts) <= within
 
 
 def sums_agree(counts: np.ndarray) -> bool:
@@ -101,6 +101,19 @@ def counts_up(column: np.ndarray) -> bool:
     gaps, (_, times) = np.diff(column), np.unique(column, return_counts=True)
     is_even = len(times) > 2 and len(column) > 5 and 2 * times.min() >= times.max()
     return bool(is_even and np.isin(gaps, [0, 1, 1 - len(times)]).all())
+
+
+def names_experts(rows: np.ndarray) -> bool:
+    """Whether each of `rows` [n, m] has most numbers up to the highest, and none twice."""
+    return 8 <= rows.shape[1] <= rows.max() + 1 <= 2 * rows.shape[1] and not repeats(rows).any()
+
+
+def most_have_a_twin(counts: np.ndarray) -> bool:
+    """Whether most rows of `counts` [layers, experts] favour the same experts as some other."""
+    counts = counts[counts.std(1) > 0]
+    if min(counts.shape) < 2 or counts.shape[1] < 16:
+        return False
+    return bool(np.median((np.corrcoef(np.sqrt(counts)) - np.eye(len(counts))).max(1)) > 0.9)
 
 
 def lists_every_expert(array: np.ndarray) -> bool:

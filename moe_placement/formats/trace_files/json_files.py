@@ -65,7 +65,7 @@ def _read_object(content: dict[str, Any], name: str, options: ReadOptions) -> Tr
             each += [0] * (widest - len(each)) * isinstance(each, _ByExpert)
         return read_named(arrays or parts, (arrays or parts).__getitem__, options)
     trace = _read_entries(list(enumerate(parts.pop(tables[0]), 1)), name, options)
-    return trace.noting(f"under {names.listed(tables)}", *[names.listed(parts)] * bool(parts))
+    return trace.noting(f"under {names.listed(tables)}", names.listed(parts))
 
 
 class _ByExpert(list[Any]):
@@ -113,7 +113,7 @@ def _read_entries(records: list[Record], name: str, options: ReadOptions) -> Tra
     partial = {key: None for _, record in rows for key in record if plain(key) not in shared}
     left_out = [f"{names.listed(partial)}, which only some records have"] * bool(partial)
     left_out += answers.in_words([each for each in records if not is_row[tuple(each[1])]])
-    return read_table(table, name, options, _stated_experts(records)).noting("", *left_out)
+    return read_table(table, name, options, _stated_experts(records)).leaving_out(*left_out)
 
 
 def _stated_experts(records: list[Record]) -> int:

@@ -39,7 +39,7 @@ def read_named(keys: Iterable[str], load: Callable[[str], object], options: Read
     elif len(maps := list(filter(names.says_slot_map, choices))) == 1:
         trace, used = trace.with_map(np.asarray(load(maps[0]))), [*used, *maps]
     others = [each for each in (keys if name in in_groups else choices) if each not in used]
-    return trace.noting(f"under {names.listed(used)}", *[names.listed(others)] * bool(others))
+    return trace.noting(f"under {names.listed(used)}", names.listed(others))
 
 
 def _chosen(choices: list[str], keys: list[str], options: ReadOptions) -> list[str]:

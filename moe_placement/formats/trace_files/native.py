@@ -124,7 +124,7 @@ def read_safetensors_trace(path: Path, options: ReadOptions) -> Trace:
     if "routing" not in header:
         return trace
     if (sample := _read_sample(path, 8 + length + loads.nbytes, header, loads.shape)) is None:
-        return trace.noting("", "its sample of tokens' choices, which was being written")
+        return trace.leaving_out("its sample of tokens' choices, which was being written")
     if described.get("is_from_ids"):
         return with_routing(trace, sample, options)
     return trace._replace(routing=sample)

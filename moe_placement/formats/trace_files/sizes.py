@@ -35,19 +35,25 @@ def by_expert(trace: Trace) -> Trace:
         would_be_level = evidence.is_level(np.take_along_axis(trace.loads, held, 2).sum(0))
         if would_be_level > is_level or not (says_slots or is_level > would_be_level):
             return trace.noting("by expert, and not by the map's slots" * says_slots)
-    trace = checks.judged_by_slot(trace)
+    trace = checks.judged(trace, checks.running_totals, checks.part_of_the_load)  # while they show
     loads, routing = np.zeros((steps, layers, experts), trace.loads.dtype), trace.routing
     np.add.at(loads, (*np.indices(held.shape, sparse=True)[:2], held), trace.loads)
     if routing is not None:
         routing = np.where(routing < 0, -1, held[-1][np.arange(layers)[:, None], routing])
-    return trace._replace(routing=routing).mended("counts by slot are summed by the map", loads)
+    return trace._replace(routing=routing, doubts=()).mended("counts by slot are summed by the map", loads)
 
 
 def fitted(trace: Trace, experts: int, top_k: int | None, shared: int, zero: int) -> Trace:
     """To a model of these routed `experts`, after which its `shared` and `zero` ones come."""
     width = trace.loads.shape[2]
+    if top_k and 2 * width <= experts and not trace.is_from_ids and checks.is_telling(trace.loads):
+        raise ValueError(f"the trace has counts for only {width} of the model's {experts} experts")
     if width <= experts:
-        return checks.judged_as_a_whole(trace.widened(experts)) if width < experts else trace
+        return (
+            checks.judged(trace.widened(experts), checks.part_of_the_load)
+            if width < experts
+            else trace
+        )
     routed, others = trace.loads[..., :experts].sum(2), trace.loads[..., experts:].sum(2)
     # Each token goes to every shared expert, and to as many routed ones as any other token.
     are_shared = shared and top_k and np.array_equal(routed * shared, others * top_k)
@@ -62,4 +68,4 @@ def fitted(trace: Trace, experts: int, top_k: int | None, shared: int, zero: int
         routing = routing[..., (routing >= 0).any((0, 1))]
     kind = "shared" if are_shared else "zero-cost" if others.any() else "unused"
     trace = trace._replace(loads=checked_trace(trace.loads[..., :experts]).loads, routing=routing)
-    return trace.noting("", f"the {kind} experts, from {experts} on")
+    return trace.leaving_out(f"the {kind} experts, from {experts} on")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from moe_placement.formats.input_checks import Guess, Refusal
@@ -75,10 +76,10 @@ def unknown_names(first: dict[str, Any], word: str, given: dict[str, str]) -> Re
     if missing := [name for name in given.values() if name and plain(name) not in known]:
         return Refusal(f"--columns names {listed(missing)}, but it has {listed(first, 16)}")
     cause = "do not show where the layers, the experts and their counts are"
-    return Refusal(f"the {word}s {listed(first, 16)} {cause}", [*namings(first), {"layer": ""}])
+    return Refusal(f"the {word}s {listed(first, 16)} {cause}", namings(first))
 
 
-def namings(first: dict[str, Any]) -> list[Guess]:
+def namings(first: dict[str, Any]) -> Sequence[Guess]:
     """Ways to give a role to every column of whole numbers whose name does not tell one."""
     cells = [name for name, cell in first.items() if re.fullmatch(r"\D*\d+(\.0+)?|\[.*", str(cell))]
     known = {role: name for name in cells if (role := role_of(name)) and plain(name) != "topk"}
@@ -97,6 +98,7 @@ def namings(first: dict[str, Any]) -> list[Guess]:
         if uses_all and len(wanted) == len(free):
             orders = itertools.permutations(free)
             guesses.append([told | dict(zip(wanted, each, strict=True)) for each in orders])
+    guesses += [[{"layer": ""}]] * (not free)
     return [each[0] for each in guesses] + [
         x for each in guesses for x in each[1:]
     ]  # in order first

@@ -11,7 +11,7 @@ from moe_placement.formats.trace_files import counts, names
 from moe_placement.formats.trace_files.options import ReadOptions
 from moe_placement.formats.trace_files.table import Row, Table
 
-OPENING = re.compile(r'^(# (HELP|TYPE) [\w:]+ |[\w:]+\{\w+=")', re.M)
+OPENING = re.compile(r'^(# TYPE [\w:]+ (counter|gauge|histogram|summary)|[\w:]+\{\w+=")', re.M)
 _SAMPLE = re.compile(r"([\w:]+)(?:\{(.*)\})?\s+(\S+)(?:\s+([\d.]+))?(\s+#.*)?")
 
 
@@ -45,4 +45,4 @@ def read_scrapes(text: str, options: ReadOptions) -> Trace:
     is_counter = name in counters or name.endswith("_total")
     trace = counts.gathered(keys, keys.pop("count"), are_totals=is_counter)
     others = [each for each in in_scrape if each != name]
-    return trace.noting(f"the metric {name!r}", *[names.listed(others)] * bool(others))
+    return trace.noting(f"the metric {name!r}", names.listed(others))
