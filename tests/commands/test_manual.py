@@ -33,7 +33,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 def test_every_page_of_python_is_run_below():
     run_below = {"README", "serving", "api", "algorithm", "custom-models", "servers", "torchrun"}
-    assert {page for page in PAGES if blocks(page, "python")} == run_below
+    assert {page for page in PAGES if blocks(page, "python")} == run_below | {"files"}
 
 
 def test_serving(capsys):
@@ -49,6 +49,12 @@ def test_serving(capsys):
         exec(block, names)
     names["runtime"].detach()
     assert mp.read_trace("loads.safetensors").sum() == (3 + 63) * 2 * 2
+
+
+def test_any_other_layout():
+    (block,) = blocks("files", "python")
+    exec(block, names := {})
+    assert mp.read_trace("trace.safetensors").tolist() == [names["counts"]]
 
 
 def test_planning_alone(capsys):

@@ -175,7 +175,7 @@ def test_no_advice_is_better_than_wrong_advice(tmp_path, content):
     assert "--" not in str(refusal.value)
 
 
-@pytest.mark.parametrize("missing", ["", "#N/A"])
+@pytest.mark.parametrize("missing", ["", "#N/A", "inf"])
 @pytest.mark.parametrize("line", [0, 200])
 def test_a_missing_step_is_no_step_of_its_own(tmp_path, missing, line):
     rows = [[t, n, e, count] for (t, n, e), count in np.ndenumerate(STEPS)]

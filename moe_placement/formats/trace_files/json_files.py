@@ -31,7 +31,7 @@ def read_json(text: str, name: str, options: ReadOptions) -> Trace:
             raise ValueError(f"truncated or damaged JSON Lines: line {bad[0]} is not JSON")
         return _read_entries(entries, name, options)
     with parsing("JSON"):
-        content = json.loads(text)
+        content = json.loads("\n".join(lines))
     if isinstance(content, list):
         return _read_entries(list(enumerate(content, 1)), name, options)
     if not isinstance(content, dict):

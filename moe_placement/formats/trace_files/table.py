@@ -17,6 +17,7 @@ from moe_placement.formats.trace_files import names
 
 LIMITS = {"expert": MAX_EXPERTS - 1, "layer": MAX_LAYERS - 1}
 _SAMPLED_ROWS = 256
+_NUMBERED = re.compile(rf"-?\d+([.,]0+)?|{names.LABEL.pattern}")
 _MISSING = re.compile(r"|#.*[!?A]|nan|n/?a|null|none", re.I)
 
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
@@ -49,9 +50,9 @@ class Table:
 
     def keys(self, named: dict[str, int], *roles: str) -> dict[str, np.ndarray]:
         """Each row's value, for those of the `roles` that are `named`. A step may be any word."""
-        first, kinds = self.sample[0], {role: role for role in roles if role in named}
+        kinds = {role: role for role in roles if role in named}
         for role in kinds.keys() & {"step", "sum"}:
-            if not re.fullmatch(rf"-?\d+([.,]0+)?|{names.LABEL.pattern}", first[named[role]]):
+            if not any(_NUMBERED.fullmatch(row[named[role]]) for row in self.sample[:2]):
                 kinds[role] = "label"
         columns = [(kind, named[role]) for role, kind in kinds.items()]
         return dict(zip(kinds, self.read(columns), strict=True)) if kinds else {}

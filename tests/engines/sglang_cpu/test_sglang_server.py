@@ -2,6 +2,7 @@
 
 import os
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import served
@@ -83,7 +84,9 @@ def test_choosing_replicas_is_exact_and_makes_decode_faster(reference, tmp_path_
 
 def test_answers_are_right_while_experts_move_with_data_parallel_attention(reference, tmp_path):
     server = Sglang(reference, tmp_path, **served.CHOOSING)
-    with server.running(4, "--dp-size 2 --enable-dp-attention"):
+    is_before_1 = metadata.version("sglang").startswith("0.")
+    flags = "--dp-size 2 --enable-dp-attention" if is_before_1 else "--attn-dp-size 2"
+    with server.running(4, flags):
         assert server.share_of_right_answers() == 1
     real = served.ROUNDS * sum(topic.counts for topic in reference.topics)
     counted = mp.read_trace(server.trace).sum(0)  # with padding, but not once for each rank
