@@ -50,6 +50,7 @@ def test_the_assumed_price_does_not_grow_with_the_recording(command):
     assert all("assumed" in source for source in long["price_sources"].values())
 
 
+@pytest.mark.slow
 def test_periodic_gets_its_best_interval(command):
     line = "replay --example --policy periodic --json"
     each = {n: command(f"{line} --periodic-interval {n}")["policies"] for n in (1, 3, 10, 30)}

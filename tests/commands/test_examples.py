@@ -25,6 +25,7 @@ def test_serve_a_saved_model_on_simulated_devices(tmp_path):
     assert "Identical outputs in 12 of 12" in output
 
 
+@pytest.mark.slow
 def test_the_trained_demo_takes_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(EXAMPLES.parent)
     models.save_with_tokenizer(models.tiny(dtype=torch.bfloat16, num_experts_per_tok=4), tmp_path)

@@ -10,7 +10,7 @@ import safetensors.numpy
 import moe_placement as mp
 from moe_placement.cli import inputs, main, plan
 from moe_placement.formats import read_placement, write_placement
-from support.routing import by_slot, choices, counted, level_map
+from support.counting import by_slot, choices, counted, level_map
 
 IDS = choices(2400)
 STEPS = counted(IDS, steps=12)

@@ -94,6 +94,7 @@ def test_adapters():
     torch.testing.assert_close((listed(rows), stacked(rows)), expected)
 
 
+@pytest.mark.slow
 def test_the_snippets_for_torchrun():
     models.tiny().save_pretrained("model")
     snippets = [x for page in ("README", "servers", "torchrun") for x in blocks(page, "python")]

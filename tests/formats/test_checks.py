@@ -8,8 +8,8 @@ import pytest
 import moe_placement as mp
 from moe_placement.formats.trace_files.detection import read_numbered_trace
 from moe_placement.formats.trace_files.options import ReadOptions
+from support.counting import by_slot, choices, counted, level_map
 from support.recordings import advised
-from support.routing import by_slot, choices, counted, level_map
 
 IDS = choices(2400)
 STEPS = counted(IDS, steps=12)

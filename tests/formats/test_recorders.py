@@ -10,7 +10,7 @@ import torch
 import moe_placement as mp
 from moe_placement.formats.run_log import read_run_log
 from moe_placement.formats.trace_files.detection import read_numbered_trace
-from support.routing import by_slot, choices, counted, level_map
+from support.counting import by_slot, choices, counted, level_map
 
 IDS = choices(2400)
 STEPS = counted(IDS, steps=12)

@@ -127,7 +127,7 @@ def test_a_shift_after_a_long_calm_is_met_within_three_windows():
     assert imbalance[503] < 1.15
 
 
-@pytest.mark.parametrize("merge", [1, 10, 100])
+@pytest.mark.parametrize("merge", [pytest.param(1, marks=pytest.mark.slow), 10, 100])
 def test_no_window_size_needs_tuning(merge):
     loads = merge_steps(traffic(np.arange(4).repeat(500), tokens=400), merge)
     runs = {name: play(loads, 200, name) for name in ("guarded", "periodic", "fixed")}

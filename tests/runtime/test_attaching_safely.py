@@ -155,13 +155,19 @@ def test_a_block_whose_call_could_not_be_served_is_refused_at_attach():
     assert torch.equal(model(x), expected)
 
 
+def own_bytes():
+    """Unlike the resident size, this stays the same when a busy system pages things out."""
+    memory = psutil.Process().memory_full_info()
+    return memory.rss - memory.shared + memory.swap
+
+
 def attach_and_detach():
     mp.attach(models.Routed(), devices=2).detach()  # loads the kernels
     torch.empty(30 * 2**20, dtype=torch.uint8)  # once freed, smaller blocks come from the heap
     model = nn.ModuleList(models.StackedExperts(32, 512) for _ in range(8)).eval()
-    size, before = sum(x.nbytes for x in model.parameters()), psutil.Process().memory_info().rss
+    size, before = sum(x.nbytes for x in model.parameters()), own_bytes()
     mp.attach(model, devices=8, spare_slots=8, cost=models.COST).detach()
-    assert psutil.Process().memory_info().rss - before < 0.2 * size
+    assert own_bytes() - before < 0.2 * size
 
 
 def test_detaching_gives_the_slots_back_to_the_system():

@@ -69,7 +69,7 @@ def on_processes(rank, shared):
         assert_exact_across_moves(*pair(family, dtype, kernel), seed, **options)
 
 
-@pytest.mark.parametrize("ranks", [2, 4])
+@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shared", [False, True])
 def test_both_shapes_under_torchrun(shared, ranks):
     on_ranks(ranks, on_processes, shared)
@@ -107,6 +107,7 @@ def test_ranks_that_would_send_other_sizes_raise_and_go_on():
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_a_compiled_pass_is_exact_too():
     model, reference = pair("deepseek_v3", torch.bfloat16, "batched_mm")
     runtime = mp.attach(model, devices=3, spare_slots=4, cost=DECODE)

@@ -84,6 +84,7 @@ class AnyConfig:
         )
 
 
+@pytest.mark.slow
 def test_every_common_experts_module_in_transformers():
     classes = list(common_experts_classes())
     assert len(classes) > (20 if models.IS_OLDEST else 70)

@@ -63,7 +63,9 @@ def compiled_passes(rank, folder, backend, layers, compile_first):
         assert_counted_alike(folder, "passes")
 
 
-@pytest.mark.parametrize(("layers", "compile_first"), [(1, True), (3, False)])
+@pytest.mark.parametrize(
+    ("layers", "compile_first"), [(1, True), pytest.param(3, False, marks=pytest.mark.slow)]
+)
 def test_a_pass_is_one_graph_that_follows_moves(layers, compile_first, tmp_path):
     on_ranks(2, compiled_passes, tmp_path, "aot_eager", layers, compile_first)
 
@@ -101,6 +103,7 @@ def generating(rank, folder, family):
 
 
 @pytest.mark.parametrize("family", ["qwen3_moe", pytest.param("gpt_oss", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_generate_compiles_its_decode_steps(family, tmp_path):
     on_ranks(2, generating, tmp_path, family)
 

@@ -60,12 +60,12 @@ def each_allocation(rank, tokens, options, lends):
         (5, {}, False),
         pytest.param(300, {"split": "level"}, False, marks=pytest.mark.slow),
         (300, {"split": "level"}, True),
-        (300, {"load_first": True, "policy": "paper"}, False),
+        pytest.param(300, {"load_first": True, "policy": "paper"}, False, marks=pytest.mark.slow),
         (300, {"load_first": True, "policy": "paper", "shared_batch": True}, False),
         (5, {"shared_batch": True}, False),
         pytest.param(5, {"shared_batch": True, "exact": False}, False, marks=pytest.mark.slow),
         pytest.param(300, {"exact": False}, False, marks=pytest.mark.slow),
-        (300, {"shared_batch": True, "split": "level"}, False),
+        pytest.param(300, {"shared_batch": True, "split": "level"}, False, marks=pytest.mark.slow),
     ],
 )
 def test_no_rank_hangs_or_answers_wrongly_and_serving_resumes(tokens, options, lends):

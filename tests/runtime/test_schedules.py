@@ -13,7 +13,7 @@ def first_problem(seeds):
     return next((problem for seed in seeds for problem in schedule.problems_of(seed)), None)
 
 
-@pytest.mark.parametrize("first", (0, 30))
+@pytest.mark.parametrize("first", (0, pytest.param(30, marks=pytest.mark.slow)))
 def test_every_call_returns_or_raises_as_promised(first):
     assert first_problem(range(first, first + 30)) is None
 
@@ -57,7 +57,10 @@ def test_it_catches_a_waiting_pass_that_does_not_lend_to_another_model(monkeypat
     assert "rank 0 is at OWN_PASS of model" in first_problem(range(100))
 
 
-@pytest.mark.parametrize(("scene", "mishap"), [("applying", "copy"), ("own_requests", "sum")])
+@pytest.mark.parametrize(
+    ("scene", "mishap"),
+    [pytest.param("applying", "copy", marks=pytest.mark.slow), ("own_requests", "sum")],
+)
 def test_it_catches_a_death_that_only_a_timeout_reveals(monkeypatch, scene, mishap):
     only(monkeypatch, scene)
     monkeypatch.setattr(schedule, "MISHAPS", [mishap])

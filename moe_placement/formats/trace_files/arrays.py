@@ -15,7 +15,7 @@ from moe_placement.formats.trace_files.evidence import MOST_LAYERS, MOST_TOP_K
 from moe_placement.formats.trace_files.filler import whole_ids
 from moe_placement.formats.trace_files.options import COUNT_AXES, ID_AXES, ReadOptions
 
-_TELLING_IDS = 256  # fewer say nothing about their axes
+_TELLING_VALUES = 256  # fewer say nothing about their axes
 
 
 def read_array(
@@ -94,19 +94,23 @@ def _read_counts(array: np.ndarray, name: str, options: ReadOptions, are_placed:
     ):
         usual, orders = COUNT_AXES[-array.ndim :], evidence.orders_with_equal_sums(array)
         others = [[usual[order.index(axis)] for axis in range(array.ndim)] for order in orders]
+    if evidence.spread_of_sums(ranks) == np.inf and any(each[-1] == "experts" for each in others):
+        others = []  # one layer's steps are equal too
     is_certain = len(others) == 1 and not options.axes and others[0][-1] != "experts"
     if is_certain and array.shape[others[0].index("layers")] > 3:
         axes = others.pop()
         mend = f"the axes are {','.join(axes)}, the one order in which the layers agree"
         ranks = _arranged(array, axes, COUNT_AXES)
-    # Steps and layers may be the other way round. Where sizes leave that open, the name decides.
-    is_open &= not options.axes and (
-        min(ranks.shape[1:3]) > 1 or names.plain(name) not in names.STANDARD
-    )
-    if is_open and (ranks.shape[1] > 1 or ranks.shape[2] > MOST_LAYERS):
-        others.append([{"steps": "layers", "layers": "steps"}.get(x, x) for x in axes])
     steps = np.arange(ranks.shape[1])
     trace = checked_trace(ranks[0]) if len(ranks) == 1 else counts.summed((steps, x) for x in ranks)
+    # Where there is little evidence, a standard name decides.
+    is_scant = min(ranks.shape[1:3]) == 1 or array.size < _TELLING_VALUES
+    is_standard = is_scant and names.plain(name) in names.STANDARD
+    is_open &= not (options.axes or is_standard) and (
+        len(steps) > 1 or ranks.shape[2] > MOST_LAYERS
+    )
+    if is_open and checks.steps_for_layers(trace):
+        others.append([{"steps": "layers", "layers": "steps"}.get(x, x) for x in axes])
     rivals: list[Guess] = [{"axes": ",".join(each)} for each in others]
     trace = trace._replace(rivals=rivals).noting(f"counts [{', '.join(axes)}]")
     return trace.mended(mend) if mend else trace
@@ -115,7 +119,7 @@ def _read_counts(array: np.ndarray, name: str, options: ReadOptions, are_placed:
 def _read_ids(array: np.ndarray, options: ReadOptions, is_usual: bool) -> Trace:
     """`is_usual` says that the array's name promises the usual order of axes."""
     ids = whole_ids(array, options.filler)
-    likeliest, is_telling = _likeliest_axes(ids), ids.size >= _TELLING_IDS
+    likeliest, is_telling = _likeliest_axes(ids), ids.size >= _TELLING_VALUES
     guesses = [{"axes": ",".join(likeliest)}, {"filler": f"{array.max():.0f}"}, {"holds": "counts"}]
     axes = options.axis_names or _plain_axes(ids, is_usual, is_telling or not options.kind)
     if axes is None:
@@ -127,7 +131,7 @@ def _read_ids(array: np.ndarray, options: ReadOptions, is_usual: bool) -> Trace:
         raise Refusal(f"{cause} [{', '.join(axes)}]", guesses)
     trace = counted(dict(enumerate(rows.swapaxes(0, 1))), options)._replace(layer_ids=None)
     is_comparable = sorted(axes) == sorted(likeliest) and axes[-1] == likeliest[-1] == "top_k"
-    is_comparable &= ids.ndim > 2 and ids.size >= 4 * _TELLING_IDS
+    is_comparable &= ids.ndim > 2 and ids.size >= 4 * _TELLING_VALUES
     if is_comparable and axes.index("layers") != likeliest.index("layers"):
         trace = trace.doubted(f"its popular experts suggest the axes {','.join(likeliest)}")
     return trace.noting(f"from ids [{', '.join(axes)}]")

@@ -106,7 +106,8 @@ def _labelled_rows(trace: Trace) -> _Finding | None:
 def _a_last_total(trace: Trace) -> _Finding | None:
     for axis, name in enumerate(("step", "layer")):
         *parts, last = np.moveaxis(trace.loads, axis, 0)
-        if len(parts) > 1 and (parts[0] != parts[1]).any() and (sum(parts) == last).all():
+        are_unlike = len(parts) > 1 and np.any(parts[0] * last.sum() != last * parts[0].sum())
+        if are_unlike and (sum(parts) == last).all():
             words = f"the last {name} is the total of the others, and is left out"
             return _Finding(words, mended=np.delete(trace.loads, -1, axis))
     return None
@@ -146,7 +147,7 @@ def running_totals(trace: Trace, is_stated: bool = False) -> _Finding | None:
     shares = np.sqrt([counts[at + n] / sums[at + n, None, None] for n in range(3)])
     if (echo := evidence.persistence(np.diff(shares, axis=0), 0)) < -0.25:
         return None
-    are_totals = bool(echo and counts[0].size >= 8 and (steps[1:] != steps[1]).any())
+    are_totals = bool(echo and shares[0].size >= 48 and (steps[1:] != steps[1]).any())
     if are_totals and are_clear and (sums[1:][restarts] <= 2 * growth.max()).all():
         return _Finding(_TOTALS, mended=steps)
     return _Finding("the counts hardly ever fall, as with running totals", is_fatal=are_totals)
@@ -170,7 +171,7 @@ def _sorted(trace: Trace) -> _Finding | None:
     gaps, shares = np.diff(rows), rows / rows.sum(1, keepdims=True)
     if len(np.unique(gaps)) < 8 or gaps.min() < 0 < gaps.max():
         return None
-    layers_differ = rows.shape[1] >= 8 and np.abs(shares - shares[0]).sum(1).max() > 0.02
+    layers_differ = rows.shape[1] >= 16 and np.abs(shares - shares[0]).sum(1).max() > 0.02
     return _Finding("each layer's counts are in order of size", is_fatal=layers_differ)
 
 
@@ -189,7 +190,8 @@ def _numbered_otherwise(trace: Trace) -> _Finding | None:
     is_used = trace.totals() > 0
     if len(is_used) > 1 and is_used.sum(0).max() == 1 and is_used.sum(1).min() >= 8:
         return _Finding("each layer has other numbers for its experts", is_fatal=True)
-    if is_used.shape[1] % 4 == 1 and np.flatnonzero(~is_used.any(0)).tolist() == [0]:
+    is_one_more = len(is_used) > 1 and is_used.shape[1] % 4 == 1 and is_used.mean() > 0.75
+    if is_one_more and np.flatnonzero(~is_used.any(0)).tolist() == [0]:
         routing = None if trace.routing is None else np.maximum(trace.routing - 1, -1)
         return _Finding(
             "experts were numbered from 1", mended=trace.loads[..., 1:], routing=routing
@@ -201,11 +203,14 @@ def part_of_the_load(trace: Trace) -> _Finding | None:
     """A part of the experts has another share in each layer, so the layers' sums confirm it."""
     layers, experts = (totals := trace.totals()).shape
     idle_in_all, idle = (totals == 0).all(0).sum(), (totals == 0).sum(1)
-    is_block = layers > 1 and idle_in_all > 0 and 2 * idle_in_all >= idle.mean()
+    by_chance = experts * np.prod(idle / experts)
+    is_block = idle_in_all > 2 * by_chance and 2 * idle_in_all >= idle.mean()
     if not (is_block or 2 * idle.min() >= experts) or totals.sum(1).min() < 10 * experts:
         return None
     words = f"{idle.min()} or more of the {experts} experts are idle in each layer"
-    is_part = layers > 1 and idle.min() > 1 and not evidence.sums_agree(totals)
+    # A balancer's slots give a rank nearly the same share everywhere.
+    noise = 0 if trace.is_by_slot else 3 * totals.sum(1).mean()
+    is_part = idle.min() > 1 and totals.sum(1).var() > noise
     return _Finding(f"{words}, as when some ranks' counts are missing", is_fatal=is_part)
 
 
@@ -234,7 +239,7 @@ def _identical(trace: Trace) -> _Finding | None:
     return _Finding(_ALIKE) if evidence.most_have_a_twin(totals) else None
 
 
-def _steps_for_layers(trace: Trace) -> _Finding | None:
+def steps_for_layers(trace: Trace) -> _Finding | None:
     """An expert's popularity lasts from step to step, but says nothing of another layer's."""
     counts = trace.loads[:_ENOUGH_STEPS, trace.loads.any((0, 2))]
     steps, layers, _ = counts.shape
@@ -275,5 +280,5 @@ _OF_COUNTS: tuple[_Check, ...] = (
 )
 _OF_ALL: tuple[_Check, ...] = (
     *(_numbered_otherwise, part_of_the_load, _unequal_layers, _flat, _identical),
-    *(_steps_for_layers, _tokens, _slots),
+    *(steps_for_layers, _tokens, _slots),
 )

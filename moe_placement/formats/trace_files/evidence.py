@@ -105,7 +105,8 @@ def counts_up(column: np.ndarray) -> bool:
 
 def names_experts(rows: np.ndarray) -> bool:
     """Whether each of `rows` [n, m] has most numbers up to the highest, and none twice."""
-    return 8 <= rows.shape[1] <= rows.max() + 1 <= 2 * rows.shape[1] and not repeats(rows).any()
+    has_most = 8 <= rows.shape[1] <= rows.max() + 1 <= 2 * rows.shape[1]
+    return has_most and is_whole(rows) and not repeats(rows).any()
 
 
 def most_have_a_twin(counts: np.ndarray) -> bool:

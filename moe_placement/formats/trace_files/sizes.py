@@ -35,12 +35,14 @@ def by_expert(trace: Trace) -> Trace:
         would_be_level = evidence.is_level(np.take_along_axis(trace.loads, held, 2).sum(0))
         if would_be_level > is_level or not (says_slots or is_level > would_be_level):
             return trace.noting("by expert, and not by the map's slots" * says_slots)
-    trace = checks.judged(trace, checks.running_totals, checks.part_of_the_load)  # while they show
+    by_slot = trace._replace(is_by_slot=True)
+    trace = checks.judged(by_slot, checks.running_totals, checks.part_of_the_load)
     loads, routing = np.zeros((steps, layers, experts), trace.loads.dtype), trace.routing
     np.add.at(loads, (*np.indices(held.shape, sparse=True)[:2], held), trace.loads)
     if routing is not None:
         routing = np.where(routing < 0, -1, held[-1][np.arange(layers)[:, None], routing])
-    return trace._replace(routing=routing, doubts=()).mended("counts by slot are summed by the map", loads)
+    trace = trace._replace(routing=routing, is_by_slot=False, doubts=())
+    return trace.mended("counts by slot are summed by the map", loads)
 
 
 def fitted(trace: Trace, experts: int, top_k: int | None, shared: int, zero: int) -> Trace:
