@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from moe_placement.formats.input_checks import MAX_COUNTS, Guess, Refusal
+from moe_placement.formats.input_checks import MAX_COUNTS, Refusal
 from moe_placement.formats.trace import Trace, checked_trace
 from moe_placement.formats.trace_files import checks, counts, evidence, names
 from moe_placement.formats.trace_files.choices import cleaned, counted, holds_ids
@@ -81,39 +81,44 @@ def _proves_counts(array: np.ndarray, is_whole: bool) -> bool:
 
 def _read_counts(array: np.ndarray, name: str, options: ReadOptions, are_placed: bool) -> Trace:
     """In the usual order of axes, unless the layers count the same tokens in just one other."""
-    axes, mend = options.axis_names or list(COUNT_AXES[-array.ndim :]), ""
+    axes = options.axis_names or list(COUNT_AXES[-array.ndim :])
     if array.ndim not in (2, 3) and not options.axes:
         guesses = [{"axes": ",".join(x)} for x in itertools.permutations(axes) if "experts" in x]
         raise Refusal(f"counts of shape {list(array.shape)} do not show their axes", guesses)
-    ranks, others = _arranged(array, axes, COUNT_AXES), list[list[str]]()
-    is_open = not are_placed and array.ndim in (2, 3) and array.min() >= 0
-    if (
-        is_open
-        and not evidence.sums_agree(ranks)
-        and (checks.is_telling(array) or not options.axes)
-    ):
-        usual, orders = COUNT_AXES[-array.ndim :], evidence.orders_with_equal_sums(array)
-        others = [[usual[order.index(axis)] for axis in range(array.ndim)] for order in orders]
-    if evidence.spread_of_sums(ranks) == np.inf and any(each[-1] == "experts" for each in others):
+    trace = _counts_along(array, axes)
+    if are_placed or array.ndim not in (2, 3) or (options.axes and not checks.is_telling(array)):
+        return trace
+    others = [] if evidence.sums_agree(trace.loads) else _axes_with_equal_sums(array)
+    if evidence.spread_of_sums(trace.loads) == np.inf and any(x[-1] == "experts" for x in others):
         others = []  # one layer's steps are equal too
     is_certain = len(others) == 1 and not options.axes and others[0][-1] != "experts"
     if is_certain and array.shape[others[0].index("layers")] > 3:
-        axes = others.pop()
-        mend = f"the axes are {','.join(axes)}, the one order in which the layers agree"
-        ranks = _arranged(array, axes, COUNT_AXES)
+        words = f"the axes are {','.join(others[0])}, the one order in which the layers agree"
+        return _counts_along(array, others[0]).mended(words)
+    if not options.axes and _may_be_swapped(trace, name):
+        others.append([{"steps": "layers", "layers": "steps"}.get(x, x) for x in axes])
+    return trace._replace(rivals=[{"axes": ",".join(each)} for each in others])
+
+
+def _counts_along(array: np.ndarray, axes: list[str]) -> Trace:
+    ranks = _arranged(array, axes, COUNT_AXES)
     steps = np.arange(ranks.shape[1])
     trace = checked_trace(ranks[0]) if len(ranks) == 1 else counts.summed((steps, x) for x in ranks)
-    # Where there is little evidence, a standard name decides.
-    is_scant = min(ranks.shape[1:3]) == 1 or array.size < _TELLING_VALUES
-    is_standard = is_scant and names.plain(name) in names.STANDARD
-    is_open &= not (options.axes or is_standard) and (
-        len(steps) > 1 or ranks.shape[2] > MOST_LAYERS
-    )
-    if is_open and checks.steps_for_layers(trace):
-        others.append([{"steps": "layers", "layers": "steps"}.get(x, x) for x in axes])
-    rivals: list[Guess] = [{"axes": ",".join(each)} for each in others]
-    trace = trace._replace(rivals=rivals).noting(f"counts [{', '.join(axes)}]")
-    return trace.mended(mend) if mend else trace
+    return trace.noting(f"counts [{', '.join(axes)}]")
+
+
+def _axes_with_equal_sums(array: np.ndarray) -> list[list[str]]:
+    usual, orders = COUNT_AXES[-array.ndim :], evidence.orders_with_equal_sums(array)
+    return [[usual[order.index(axis)] for axis in range(array.ndim)] for order in orders]
+
+
+def _may_be_swapped(trace: Trace, name: str) -> bool:
+    """Its steps and its layers. Where there is little evidence, a standard name decides."""
+    steps, layers, _ = trace.loads.shape
+    is_scant = min(steps, layers) == 1 or trace.loads.size < _TELLING_VALUES
+    if (is_scant and names.plain(name) in names.STANDARD) or (steps == 1 and layers <= MOST_LAYERS):
+        return False
+    return checks.steps_for_layers(trace) is not None
 
 
 def _read_ids(array: np.ndarray, options: ReadOptions, is_usual: bool) -> Trace:

@@ -201,7 +201,7 @@ def _numbered_otherwise(trace: Trace) -> _Finding | None:
 
 def part_of_the_load(trace: Trace) -> _Finding | None:
     """A part of the experts has another share in each layer, so the layers' sums confirm it."""
-    layers, experts = (totals := trace.totals()).shape
+    totals, experts = trace.totals(), trace.loads.shape[2]
     idle_in_all, idle = (totals == 0).all(0).sum(), (totals == 0).sum(1)
     by_chance = experts * np.prod(idle / experts)
     is_block = idle_in_all > 2 * by_chance and 2 * idle_in_all >= idle.mean()

@@ -15,6 +15,7 @@ from moe_placement.formats.trace import Trace, check_layer_ids, checked_trace
 from moe_placement.formats.trace_files import checks
 
 SAME_TOKENS = "ranks that counted the same tokens are counted once"
+_MOST_RANKS = 512  # more are parts of another kind, and are only added
 _AT_ONCE = 2**20  # cells
 
 
@@ -50,9 +51,10 @@ def gathered(
         return np.arange(shape[0]), loads.reshape(shape)
 
     check_layer_ids(layer_ids := labels[1].tolist(), shape[1])
-    if "sum" not in keys:
+    if "sum" not in keys or len(numbers := np.unique(keys["sum"])) > _MOST_RANKS:
+        may_repeat |= "sum" in keys
         return checked_trace(of_rank(slice(None))[1], layer_ids)
-    trace = summed((of_rank(ranks == rank) for rank in np.unique(ranks)), are_totals)
+    trace = summed((of_rank(ranks == rank) for rank in numbers), are_totals)
     return trace._replace(layer_ids=layer_ids)
 
 

@@ -21,9 +21,8 @@ from moe_placement.formats.trace_files.table_header import Header, parse_header,
 def read_table(table: Table, name: str, options: ReadOptions, experts: int = 0) -> Trace:
     """`name` is the file's, and `experts` their number if the file states it."""
     if (header := parse_header(table.names, options.named, table)) is None:
-        raise unknown_names(
-            dict(zip(table.names, table.sample[0], strict=False)), table.column_word, options.named
-        )
+        first_row = dict(zip(table.names, table.sample[0], strict=False))
+        raise unknown_names(first_row, table.column_word, options.named)
     named, run = dict(header.named), header.run
     unnamed = [index for index in range(min(run, default=0)) if index not in named.values()]
     label = table.sample[0][unnamed[-1]] if unnamed else ""
@@ -137,9 +136,8 @@ def _read_counts(
 
 def _flat(lists: list[Any], what: str) -> np.ndarray:
     values, limit = [value for each in lists for value in each], LIMITS.get(what, MAX_COUNT)
-    if not values or not all(
-        type(x) in (int, float) and 0 <= x <= limit and x % 1 == 0 for x in values
-    ):
+    are_sound = all(type(x) in (int, float) and 0 <= x <= limit and x % 1 == 0 for x in values)
+    if not (values and are_sound):
         raise ValueError(f"each {what} in a list must be a whole number from 0 to {limit:,}")
     return np.array(values, np.int64)
 
