@@ -80,10 +80,11 @@ def without_shared(ids: Layers) -> tuple[Layers, list[str]]:
     """Without last columns whose ids no other has: a shared expert's, which every token takes."""
     rows = _joined(ids)
     rows = rows[(rows >= 0).all(1)]
-    for width in range(1, rows.shape[1] * (len(rows) >= _TELLING_TOKENS)):
-        routed, shared = np.unique(rows[:, :width]), np.unique(rows[:, width:])
+    columns = [np.flatnonzero(np.bincount(each)) for each in rows.T]  # the ids in each
+    for width in range(1, len(columns) * (len(rows) >= _TELLING_TOKENS)):
+        routed, shared = (np.unique(np.hstack(x)) for x in (columns[:width], columns[width:]))
         # Some routers give each column its own group of experts.
-        are_grouped = len(routed) == sum(len(np.unique(each)) for each in rows.T[:width])
+        are_grouped = len(routed) == sum(map(len, columns[:width]))
         is_lone = len(shared) == 1 and shared[0] > routed[-1] > 2
         if (is_lone or not are_grouped) and not np.isin(shared, routed).any():
             kept = {layer: each[:, :width] for layer, each in ids.items()}

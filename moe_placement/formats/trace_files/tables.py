@@ -104,7 +104,7 @@ def _read_counts(
 ) -> tuple[Trace, dict[str, int]]:
     """And the columns that it used. A wide table's row is one layer's or expert's: `of_rows`."""
     is_long = not header.run and "expert" in named and not table.holds_lists(named["expert"])
-    roles = ["sum", "step", of_rows] + ["expert"] * is_long
+    roles = ["sum", "step", of_rows] + ["expert", "count"] * is_long
     keys, maps = table.keys(named, *roles), list[int]()
     if header.run:
         values = table.matrix("count", header.run)
@@ -113,7 +113,7 @@ def _read_counts(
         numbers = header.run_numbers if of_rows == "expert" else range(len(header.run))
         keys["layer" if of_rows == "expert" else "expert"] = np.array([numbers])
     elif is_long:
-        roles, (values,) = [*roles, "count"], table.read([("count", named["count"])])
+        values = keys.pop("count")
     else:
         roles, lists = [*roles, "expert", "count"], table.lists(named["count"])
         lengths, every = list(map(len, lists)), [range(len(lists[0]))] * len(lists)
