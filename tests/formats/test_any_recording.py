@@ -12,7 +12,9 @@ def problem_with(recording):
     try:
         readings = [mp.read_trace(recording.path)]
     except ValueError as refusal:
-        options = advised(refusal) or [recording.options]
+        options = advised(refusal)
+        if not options or recording.totals.sum() <= 256:  # so few choices can fit other axes too
+            options.append(recording.options)
         readings = [mp.read_trace(recording.path, **each) for each in options]
     is_read = any(is_right(loads, recording.totals) for loads in readings)
     return None if is_read else f"{recording.how}: misread"

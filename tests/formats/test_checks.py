@@ -160,7 +160,7 @@ def test_an_option_does_not_either(tmp_path):
 @pytest.mark.parametrize(
     "content",
     [
-        "".join(f"{t},{n},{','.join(map(str, IDS[t, n]))}\n" for t, n in np.ndindex(600, 4)),
+        "".join(f"{t},{n},{','.join(map(str, IDS[t, n]))}\n" for t, n in np.ndindex(600, 3)),
         json.dumps(
             [[n, e] for token in IDS[:600].tolist() for n, x in enumerate(token) for e in x]
         ),

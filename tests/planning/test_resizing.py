@@ -33,7 +33,7 @@ def nodes_of_groups(placement, nodes, groups):
     return (group[..., None] == np.arange(groups)).any(2).sum(1)
 
 
-@pytest.mark.parametrize("change", itertools.chain(*CHANGES.values()), ids=str)
+@pytest.mark.parametrize("change", [*itertools.chain(*CHANGES.values())], ids=str)
 def test_it_is_as_level_as_eplb_for_under_half_of_the_copies(change):
     controller, loads = learned(change.before, change.width, 256, ranks_per_node=8)
     ours = controller.resized(change.after, survivors=change.survivors).placement

@@ -58,10 +58,14 @@ def read_answers(records: list[Record], options: ReadOptions) -> Trace:
 
 def _require_no_layer_field(records: list[dict[str, Any]]) -> None:
     """A list of lists is one token's layers, unless it is one layer's tokens."""
+    falls = {}
     for key in records[0] if records else ():
-        values = {x if type(x := record.get(key)) is int else MOST_LAYERS for record in records}
+        values = [x if type(x := record.get(key)) is int else MOST_LAYERS for record in records]
         if min(values) < max(values) < MOST_LAYERS and not names.says_a_label(key):
-            raise Refusal("no field is named layer", [{"layer": key}, {"holds": "ids"}])
+            falls[key] = values != sorted(values)  # as layers do, from one step to the next
+    if falls:
+        guesses = [{"layer": key} for key in sorted(falls, key=falls.__getitem__, reverse=True)]
+        raise Refusal("no field is named layer", [*guesses, {"holds": "ids"}])
 
 
 def _read_counts(records: list[Record], options: ReadOptions) -> Trace:

@@ -99,7 +99,7 @@ def is_level(counts: np.ndarray) -> bool:
 def counts_up(column: np.ndarray) -> bool:
     """As a label does: by ones, and after its highest from its lowest again."""
     gaps, (_, times) = np.diff(column), np.unique(column, return_counts=True)
-    is_even = len(times) > 2 and len(column) > 5 and 2 * times.min() >= times.max()
+    is_even = len(times) > 2 and len(column) > 5 and 2 * times[:-1].min() >= times.max()
     return bool(is_even and np.isin(gaps, [0, 1, 1 - len(times)]).all())
 
 
