@@ -158,13 +158,14 @@ def _cached_tokens(answer: Any, listed: int) -> int:
     usage = {names.plain(key): x for key, x, _ in _fields(answer) if type(x) is int}
     cached = usage.get("cachedtokens") or usage.get("numcachedtokens", 0)
     whole = usage.get("prompttokens", 0) + usage.get("completiontokens", 0) - 1
-    is_all = len(answer.get("choices") or ()) < 2 and "prompt_routed_experts" not in answer
+    is_several = has_records(answer.get("choices")) and len(answer["choices"]) > 1
+    is_all = not is_several and "prompt_routed_experts" not in answer
     skipped = cached - max(whole - listed, 0) * is_all  # a list may start after the cached ones
     return skipped if 0 < skipped < listed else 0
 
 
 def _is_a_grid(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and isinstance(value[0], list)
+    return isinstance(value, list) and bool(value) and isinstance(value[0], list) and bool(value[0])
 
 
 def _decoded(text: str, options: ReadOptions) -> np.ndarray:

@@ -25,7 +25,7 @@ def counted(
 
     `steps` gives each token's step [tokens] if the file does. `experts` is their number, if known.
     """
-    if not any(each.size for each in ids.values()):
+    if not any((each >= 0).any() for each in ids.values()):
         raise ValueError("no token's choices were recorded")
     ids, left_out = without_filler(dict(sorted(ids.items())))
     if options.filler != -1:

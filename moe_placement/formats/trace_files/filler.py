@@ -20,7 +20,7 @@ def whole_ids(values: object, filler: int | None = None) -> np.ndarray:
     except ValueError:
         raise ValueError("the expert ids are ragged: tokens differ in their top-k") from None
     if ids.dtype.kind == "f":
-        ids = np.where(np.isnan(ids), -1, ids)
+        ids = np.where(np.isnan(ids), -1, ids.astype(float))
     if ids.dtype.kind not in "iuf" or (ids.dtype.kind == "f" and (ids != np.rint(ids)).any()):
         raise ValueError("expert ids must be whole numbers")
     is_none = (ids < 0) | np.isin(ids, [2**16 - 1, 2**31 - 1, 2**32 - 1])

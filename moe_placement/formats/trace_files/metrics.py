@@ -12,7 +12,10 @@ from moe_placement.formats.trace_files.options import ReadOptions
 from moe_placement.formats.trace_files.table import Row, Table
 
 OPENING = re.compile(r'^(# TYPE [\w:]+ (counter|gauge|histogram|summary)|[\w:]+\{\w+=")', re.M)
-_SAMPLE = re.compile(r"([\w:]+)(?:\{(.*)\})?\s+(\S+)(?:\s+([\d.]+))?(\s+#.*)?")
+_SAMPLE = re.compile(
+    r"([\w:]+)(?:\{(.*)\})?\s+(-?\d+\.?\d*(?:e[-+]?\d+)?|[-+]?inf|nan)(?:\s+(\d+\.?\d*))?(\s+#.*)?",
+    re.I,
+)
 
 
 def read_scrapes(text: str, options: ReadOptions) -> Trace:

@@ -18,9 +18,9 @@ def by_expert(trace: Trace) -> Trace:
     held, (steps, layers, width), says_slots = trace.slot_map, trace.loads.shape, trace.is_by_slot
     doubts = tuple(words for words in trace.doubts if words != checks.BY_SLOT)
     trace = trace._replace(slot_map=None, is_by_slot=False, doubts=doubts)
-    if held.ndim in (2, 3) and held.shape[:2] != (steps, layers):
+    if held.size and held.ndim in (2, 3) and held.shape[:2] != (steps, layers):
         held = held.reshape(1, len(held), -1)
-    if held.ndim != 3 or held.dtype.kind not in "iuf" or held.shape[1] != layers:
+    if held.ndim != 3 or held.dtype.kind not in "iuf" or held.shape[1] != layers or not held.size:
         return trace.doubted(f"it may be by slot, but its map is not for {layers} layers")
     slots, experts = held.shape[2], int(held.max()) + 1
     if not (evidence.is_whole(held) and held.min() >= 0 and experts <= slots):
