@@ -1,5 +1,6 @@
 """`attach` beside running requests; blocks that it must serve or refuse; and memory afterwards."""
 
+import gc
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -156,12 +157,12 @@ def test_a_block_whose_call_could_not_be_served_is_refused_at_attach():
 
 
 def own_bytes():
-    """Unlike the resident size, this stays the same when a busy system pages things out."""
-    memory = psutil.Process().memory_full_info()
-    return memory.rss - memory.shared + memory.swap
+    memory = psutil.Process().memory_info()
+    return memory.rss - memory.shared
 
 
 def attach_and_detach():
+    gc.disable()  # or the result depends on when a collection happens to run
     mp.attach(models.Routed(), devices=2).detach()  # loads the kernels
     torch.empty(30 * 2**20, dtype=torch.uint8)  # once freed, smaller blocks come from the heap
     model = nn.ModuleList(models.StackedExperts(32, 512) for _ in range(8)).eval()

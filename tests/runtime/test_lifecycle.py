@@ -14,6 +14,8 @@ import torch
 
 import moe_placement as mp
 from moe_placement.formats import write_placement
+from moe_placement.runtime.model.discovery import find_layers
+from moe_placement.runtime.model.modules import get_tensor
 from moe_placement.runtime.model.storage import ExpertStorage
 from moe_placement.runtime.weights.mover import Mover, _best_source
 from support import faults, models
@@ -54,17 +56,35 @@ def test_swaps_and_cycles_through_the_smallest_staging(experts, ranks, monkeypat
     }
 
 
-def test_the_original_storage_is_released():
-    model = models.Routed()
-    storage = weakref.ref(model.layers[0].weight.untyped_storage())
-    runtime = mp.attach(model, devices=4, spare_slots=4)
-    gc.collect()
-    assert storage() is None
+def test_the_slots_are_no_larger_than_their_experts():
+    runtime = mp.attach(models.Routed(), devices=4, spare_slots=4)
     assert sum(t.untyped_storage().nbytes() for t in slot_tensors(runtime)) == 2 * 12 * 4 * 145
-    storage = weakref.ref(slot_tensors(runtime)[0].untyped_storage())
+
+
+@pytest.fixture
+def no_garbage_collection():
+    gc.disable()  # as many servers do
+    yield
+    gc.enable()
+
+
+def storages(tensors):
+    return [weakref.ref(tensor.untyped_storage()) for tensor in tensors]
+
+
+@pytest.mark.parametrize("family", ["by hand", *models.FAMILIES])
+def test_only_one_copy_of_the_experts_is_kept(family, no_garbage_collection):
+    model = models.Routed() if family == "by hand" else models.tiny(family)
+    inputs = models.batch(64) if family == "by hand" else [models.prompts()]
+    layers = find_layers(model, None)
+    originals = storages(get_tensor(each.module, path) for each in layers for path in each.paths())
+    runtime = mp.attach(model, devices=4, spare_slots=4, interval=1)
+    assert originals and not any(storage() is not None for storage in originals)
+    model(*inputs)
+    runtime.apply(random_placement(runtime.placement, np.random.default_rng(0)))
+    slots = storages(slot_tensors(runtime))
     runtime.detach()
-    gc.collect()
-    assert storage() is None
+    assert slots and not any(storage() is not None for storage in slots)
 
 
 @pytest.mark.parametrize("stage", faults.STAGES)

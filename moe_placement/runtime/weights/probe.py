@@ -1,7 +1,12 @@
-"""Checks at attach that a layer's experts can be moved, made before anything is changed."""
+"""Checks at attach that a layer's experts can be moved, made before anything is changed.
+
+No error that a trial raises is kept in a variable. Its traceback would hold the experts' old
+tensors in a cycle, until a garbage collection that a server may have turned off.
+"""
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -83,17 +88,22 @@ def find_row_format(layer: MoeLayer, shard: RankExperts, model: nn.Module) -> Ro
     weights = [max(tensors, key=lambda tensor: tensor.numel())]
     dense = sorted(model.parameters(), key=lambda parameter: -parameter.numel())
     slots = torch.zeros((2, 1), dtype=torch.int64, device=shard.device)
-    counts, failure = [2] + [0] * (len(tensors[0]) - 1), None
-    for row in row_formats(layer.module, dims, weights + dense):
+    counts = [2] + [0] * (len(tensors[0]) - 1)
+
+    def tried(row: RowFormat) -> RowFormat:
         rows = row.sample(2, shard.device)
-        try:
-            shard.compute(rows, slots, rows[:, :1], counts).values.view(rows.shape)
-        except Exception as error:
-            failure = failure or error
-        else:
-            return row
-    problem = "cannot run on a part of its experts, or its output is not as wide as its input"
-    raise _refusal(layer, f"{problem}: {failure}") from failure
+        shard.compute(rows, slots, rows[:, :1], counts).values.view(rows.shape)
+        return row
+
+    formats = row_formats(layer.module, dims, weights + dense)
+    try:
+        return tried(next(formats))
+    except Exception as error:  # of the likeliest format, so the one to report
+        for row in formats:
+            with contextlib.suppress(Exception):
+                return tried(row)
+        problem = "cannot run on a part of its experts, or its output is not as wide as its input"
+        raise _refusal(layer, f"{problem}: {error}") from error
 
 
 def check_outputs(layer: MoeLayer, model: nn.Module) -> None:
@@ -139,22 +149,23 @@ def _check_caller(layer: MoeLayer, model: nn.Module, rows: Tensor) -> None:
             raise ValueError(f"its rows, ids and weights have the shapes {shapes}")
         return torch.zeros_like(given)
 
-    def failure(stand_in: Any) -> Exception | None:
+    def run(stand_in: Any) -> None:
         # A block may count its tokens in a buffer.
         counters = {path: x.clone() for path, x in block.named_buffers() if x.ndim < 2}
         copy = twin(block, counters, rows.device)
         if stand_in:
             vars(copy.get_submodule(child))[layer.method] = stand_in
-        try:
-            copy(rows[None].clone())
-        except Exception as error:
-            return error
-        return None
+        copy(rows[None].clone())
 
-    if error := failure(layer.forward_through(experts)):
-        if failure(None) is None:  # or else the block takes other inputs
-            raise _refusal(layer, f"is called in a way that cannot be served ({error})") from error
-    elif not calls and is_method_of(block, replaced_forward(block)):
+    try:
+        run(layer.forward_through(experts))
+    except Exception as error:
+        try:
+            run(None)
+        except Exception:
+            return  # the block takes other inputs
+        raise _refusal(layer, f"is called in a way that cannot be served ({error})") from error
+    if not calls and is_method_of(block, replaced_forward(block)):
         # A fused kernel in place of the block's forward reads the weights, and calls no module.
         raise ValueError(
             f"the block around {layer} has had its forward replaced by one that never calls the "
