@@ -36,6 +36,7 @@ def test_the_trained_demo_takes_a_folder(tmp_path, monkeypatch):
     assert (tmp_path / "times.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_custom_model():
     balanced, unmoved = re.findall(r"\d\.\d\d", python(EXAMPLES / "custom_model.py"))
     assert float(balanced) < float(unmoved)

@@ -34,12 +34,13 @@ def untouched_answer(folder, prompt, tokens, with_prompt=False):
 @pytest.mark.parametrize(
     ("ranks", "flags"),
     [
-        pytest.param(1, ["--devices", 4, "--continuous-batching"], marks=pytest.mark.slow),
-        pytest.param(2, ["--own-experts"], marks=pytest.mark.slow),
-        pytest.param(2, ["--continuous-batching"], marks=pytest.mark.slow),
+        (1, ["--devices", 4, "--continuous-batching"]),
+        (2, ["--own-experts"]),
+        (2, ["--continuous-batching"]),
         (1, ["--devices", 2]),
     ],
 )
+@pytest.mark.slow
 def test_transformers_serve(ranks, flags, folder, tmp_path):
     port, trace = free_port(ranks), tmp_path / "trace"
     command = ["-m", "moe_placement", "serve", folder, "--host", "127.0.0.1", "--port", port]

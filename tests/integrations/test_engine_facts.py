@@ -306,7 +306,9 @@ def test_replicas_go_to_hot_experts_only_if_the_plugin_chooses_between_them(free
     assert share_that_is_replicated(False) < 0.2
 
 
-@pytest.mark.parametrize(("tokens", "are_worth_it"), [(4, True), (128, False)])
+@pytest.mark.parametrize(
+    ("tokens", "are_worth_it"), [(4, True), pytest.param(128, False, marks=pytest.mark.slow)]
+)
 def test_a_trial_foretells_the_setting_and_weighs_the_redundant_experts(
     tokens, are_worth_it, log, free_choosing, monkeypatch, capsys, caplog
 ):

@@ -113,7 +113,7 @@ def test_constant_load_settles_for_good():
 
 
 @pytest.mark.parametrize("period", [1, 2, 4])
-@pytest.mark.parametrize("calm", [0, 300])
+@pytest.mark.parametrize("calm", [0, pytest.param(300, marks=pytest.mark.slow)])
 def test_alternating_hot_sets_do_not_thrash(period, calm):
     run = play(traffic([2] * calm + [t // period % 2 for t in range(200)]), 50)
     assert run.copies[-100:].sum() < 0.5 * 100

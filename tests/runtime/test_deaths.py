@@ -54,7 +54,7 @@ def dying_during(rank, what, victim):
     time.sleep(1)  # a survivor that left would itself tell the other
 
 
-@pytest.mark.parametrize("victim", range(3))
+@pytest.mark.parametrize("victim", [0, 1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("what", ["copy", "sum"])
 def test_a_death_among_large_messages_is_noticed(what, victim):
     on_ranks(3, dying_during, what, victim, may_die=[victim], seconds=SECONDS)

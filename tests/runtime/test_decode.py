@@ -159,6 +159,7 @@ def own_batches_compiled(rank):
     assert (graphs.built, graphs.runs) == (1, 3)
 
 
+@pytest.mark.slow
 def test_a_pass_with_own_batches_compiles_as_one_graph():
     on_ranks(2, own_batches_compiled)
 

@@ -70,6 +70,7 @@ def test_a_pass_is_one_graph_that_follows_moves(layers, compile_first, tmp_path)
     on_ranks(2, compiled_passes, tmp_path, "aot_eager", layers, compile_first)
 
 
+@pytest.mark.slow
 def test_so_it_is_on_simulated_devices(tmp_path):
     compiled_passes(None, tmp_path, "eager", 2, False)
 
@@ -161,7 +162,7 @@ def replaying(rank, folder, meets):
         assert_counted_alike(folder, "passes" if meets else "replays")
 
 
-@pytest.mark.parametrize("meets", [True, False])
+@pytest.mark.parametrize("meets", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_replays_are_counted_and_follow_moves(meets, tmp_path):
     (tmp_path / "simulated").mkdir()
     replaying(None, tmp_path / "simulated", meets)

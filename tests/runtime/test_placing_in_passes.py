@@ -61,7 +61,7 @@ def levels_bursts(rank, options, policy, folder):
 
 
 @SHAPES
-@pytest.mark.parametrize("policy", ["guarded", "paper"])
+@pytest.mark.parametrize("policy", ["guarded", pytest.param("paper", marks=pytest.mark.slow)])
 def test_unforeseen_batches_are_levelled_and_logged(shape, policy, tmp_path):
     run(shape, 4, levels_bursts, policy, tmp_path)
 
@@ -83,7 +83,7 @@ def matches_its_replay(rank, options, policy, folder):
 
 
 @SHAPES
-@pytest.mark.parametrize("policy", ["guarded", "paper"])
+@pytest.mark.parametrize("policy", ["guarded", pytest.param("paper", marks=pytest.mark.slow)])
 def test_with_a_slot_per_rank_a_live_run_decides_as_its_replay(shape, policy, tmp_path):
     run(shape, 5, matches_its_replay, policy, tmp_path)
 

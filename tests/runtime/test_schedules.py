@@ -13,9 +13,11 @@ def first_problem(seeds):
     return next((problem for seed in seeds for problem in schedule.problems_of(seed)), None)
 
 
-@pytest.mark.parametrize("first", (0, pytest.param(30, marks=pytest.mark.slow)))
+@pytest.mark.parametrize(
+    "first", (0, *(pytest.param(x, marks=pytest.mark.slow) for x in (15, 30, 45)))
+)
 def test_every_call_returns_or_raises_as_promised(first):
-    assert first_problem(range(first, first + 30)) is None
+    assert first_problem(range(first, first + 15)) is None
 
 
 @pytest.mark.slow

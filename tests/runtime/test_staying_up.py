@@ -101,7 +101,9 @@ def quiet_spell(rank, options):
     assert runtime.summary()["passes"] == 2
 
 
-@pytest.mark.parametrize("options", [{"lend": False}, {"shared_batch": True}])
+@pytest.mark.parametrize(
+    "options", [{"lend": False}, pytest.param({"shared_batch": True}, marks=pytest.mark.slow)]
+)
 def test_a_quiet_spell_may_outlast_the_timeout(options):
     on_ranks(2, quiet_spell, options)
 

@@ -28,7 +28,9 @@ def run(traffic, looks=False, **options):
     return runtime.summary()
 
 
-@pytest.mark.parametrize("options", [{}, {"split": "even"}, {"load_first": True}])
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"split": "even"}, marks=pytest.mark.slow), {"load_first": True}]
+)
 @pytest.mark.parametrize("traffic", TRAFFIC)
 def test_every_figure_agrees_with_a_run_that_never_moves(traffic, options, tmp_path):
     ours = run(traffic, log=tmp_path / "log", **options)
