@@ -45,6 +45,9 @@ class Trace(NamedTuple):
     def doubted(self, words: str) -> Trace:
         return self if words in self.doubts else self._replace(doubts=(*self.doubts, words))
 
+    def cleared_of(self, doubt: str) -> Trace:
+        return self._replace(doubts=tuple(words for words in self.doubts if words != doubt))
+
     def with_map(self, slot_map: np.ndarray) -> Trace:
         return self._replace(slot_map=slot_map, is_by_slot=True)
 

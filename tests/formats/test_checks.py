@@ -63,6 +63,9 @@ MENDED = {
     "a row of totals": (np.hstack([STEPS, STEPS.sum(1, keepdims=True)]), STEPS),
     "experts from 1": (np.pad(STEPS, [(0, 0), (0, 0), (1, 0)]), STEPS),
     "a last step of totals": (np.concatenate([STEPS, TOTAL]), STEPS),
+    "a first step of totals": (np.concatenate([TOTAL, STEPS]), STEPS),
+    "a first column of totals": (np.roll(beside(STEPS, STEPS.sum(2)), 1, 2), STEPS),
+    "a shared expert first": (np.roll(beside(STEPS, 200), 1, 2), STEPS),
 }
 
 
@@ -114,6 +117,12 @@ DOUBTED = {
     "a layer with dropped tokens": (STEPS // np.array([1, 1, 2, 1])[:, None], "same tokens"),
     "padding for more experts": (np.pad(STEPS, [(0, 0), (0, 0), (0, 32)]), "idle"),
     "slots under a balancer": (by_slot(STEPS, level_map(TOTAL[0], 8, spare=True)), "by slot"),
+    "a sliding window": (sum(np.roll(STEPS, n, 0) for n in range(5)), "sliding window"),
+    "totals with the newest first": (STEPS.cumsum(0)[::-1], "or totals"),
+    "the mean so far": (STEPS.cumsum(0) // np.arange(1, 13)[:, None, None], "moving average"),
+    "counts padded for a kernel": (-(-STEPS // 64) * 64, "share a factor"),
+    "padding that goes to expert 0": (STEPS + 300 * (np.arange(32) == 0), "padding"),
+    "a shared expert on each rank": (np.insert(STEPS, range(4, 33, 4), 25, 2), "shared"),
     "one layer's steps": (STEPS[:, 0][None], "look like steps"),
 }
 
@@ -125,17 +134,25 @@ def test_what_may_be_right_is_kept_with_a_doubt(read, kind):
     assert DOUBTED[kind][1] in " ".join(trace.doubts)
 
 
+@pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize(
     "sizes",
     [[1] * 300, [2, 3, 2000, 4, 1500], [1000, 1800, 3000], [100, 200, 400, 800, 1600], [64] * 20],
     ids=["single tokens", "decode and prefill", "growing", "doubling", "steady"],
 )
-def test_real_traffic_draws_no_remark(tmp_path, sizes, seed):
-    counts = counted(choices(sum(sizes), seed=seed), steps=np.cumsum(sizes)[:-1])
+def test_real_traffic_draws_no_remark(tmp_path, sizes, seed, order):
+    counts = counted(choices(sum(sizes), seed=seed), steps=np.cumsum(sizes)[:-1])[::order]
     trace = as_npz(tmp_path, counts)
     np.testing.assert_array_equal(trace.loads, counts)
     assert not (trace.mends or trace.doubts)
+
+
+@pytest.mark.parametrize("sizes", [[17, 151, 470], [3, 122, 244], [48, 412, 1001]])
+def test_traffic_that_grows_steeply_is_not_taken_for_totals(tmp_path, sizes):
+    for seed in range(20):
+        counts = counted(choices(sum(sizes), seed=seed), steps=np.cumsum(sizes)[:-1])
+        np.testing.assert_array_equal(as_npz(tmp_path, counts).loads, counts)
 
 
 def test_ids_are_not_counts_whoever_says_so(tmp_path):

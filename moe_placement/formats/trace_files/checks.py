@@ -21,8 +21,10 @@ BY_SLOT = "the counts may be by slot, which needs the map that was in use if a b
 _NOT_WHOLE = "the counts are not whole, as with shares, averages or sums of weights"
 _MULTIPLES = "the counts share a factor, as with padded ones, or ranks that saw the same tokens"
 _ALIKE = "several layers favour the same experts, as when their rows are steps too"
+NOT_ROUTED = "some experts stand out alike in every layer, as shared ones do, or those of padding"
+_SMOOTH = "steps differ by less than chance, as with a sliding window, a moving average or totals"
 # No other way to read a file would be rid of these.
-_OF_ANY_READING = (BY_SLOT, _NOT_WHOLE, _MULTIPLES, _ALIKE)
+_OF_ANY_READING = (BY_SLOT, _NOT_WHOLE, _MULTIPLES, _ALIKE, NOT_ROUTED, _SMOOTH)
 _TOTALS = "running totals are taken as their differences"
 
 _TELLING_COUNTS = 32  # other than zero
@@ -103,13 +105,14 @@ def _labelled_rows(trace: Trace) -> _Finding | None:
     return _Finding(words, is_fatal=are_pairs or sums_are_equal(counts[..., 1:]))
 
 
-def _a_last_total(trace: Trace) -> _Finding | None:
-    for axis, name in enumerate(("step", "layer")):
-        *parts, last = np.moveaxis(trace.loads, axis, 0)
-        are_unlike = len(parts) > 1 and np.any(parts[0] * last.sum() != last * parts[0].sum())
-        if are_unlike and (sum(parts) == last).all():
-            words = f"the last {name} is the total of the others, and is left out"
-            return _Finding(words, mended=np.delete(trace.loads, -1, axis))
+def _a_total(trace: Trace) -> _Finding | None:
+    for axis, end, name in ((0, -1, "last step"), (0, 0, "first step"), (1, -1, "last layer")):
+        parts = list(np.moveaxis(trace.loads, axis, 0))
+        total = parts.pop(end)
+        are_unlike = len(parts) > 1 and np.any(parts[0] * total.sum() != total * parts[0].sum())
+        if are_unlike and (sum(parts) == total).all():
+            words = f"the {name} is the total of the others, and is left out"
+            return _Finding(words, mended=np.delete(trace.loads, end, axis))
     return None
 
 
@@ -118,11 +121,13 @@ def _one_expert_more(trace: Trace) -> _Finding | None:
     counts, experts = trace.loads, trace.loads.shape[2]
     if experts % 2 == 0 or experts < 5 or (counts == counts[:, :1]).all():
         return None
-    sums = counts.sum(2)
-    top_k = np.unique(sums[sums > 0] / np.maximum(counts[..., -1][sums > 0], 1) - 1)
-    if sums.size > 2 and len(top_k) == 1 and top_k[0] in range(1, experts // 2):
-        words = "the last expert is a shared one or a total, and is left out"
-        return _Finding(words, mended=counts[..., :-1])
+    # Generated traffic often sends every token to its first expert, so that needs a usual size.
+    sums, ends = counts.sum(2), {-1: "last", 0: "first"} if experts % 8 == 1 else {-1: "last"}
+    for end, name in ends.items():
+        top_k = np.unique(sums[sums > 0] / np.maximum(counts[..., end][sums > 0], 1) - 1)
+        if sums.size > 2 and len(top_k) == 1 and top_k[0] in range(1, experts // 2):
+            words = f"the {name} expert is a shared one or a total, and is left out"
+            return _Finding(words, mended=np.delete(counts, end, 2))
     return None
 
 
@@ -144,10 +149,10 @@ def running_totals(trace: Trace, is_stated: bool = False) -> _Finding | None:
         return _Finding(_TOTALS, mended=steps) if are_clear else unclear
     # Growing traffic also only rises. But its steps are apart, so one's noise is gone in the next.
     at = np.flatnonzero(rises[1:] & rises[:-1])[:_ENOUGH_STEPS]
-    shares = np.sqrt([counts[at + n] / sums[at + n, None, None] for n in range(3)])
-    if (echo := evidence.persistence(np.diff(shares, axis=0), 0)) < -0.25:
+    echo, above_separate = evidence.echo(np.array([counts[at + n] for n in range(3)]))
+    if echo < -0.25:
         return None
-    are_totals = bool(echo and shares[0].size >= 48 and (steps[1:] != steps[1]).any())
+    are_totals = bool(above_separate > 3 and (steps[1:] != steps[1]).any())
     if are_totals and are_clear and (sums[1:][restarts] <= 2 * growth.max()).all():
         return _Finding(_TOTALS, mended=steps)
     return _Finding("the counts hardly ever fall, as with running totals", is_fatal=are_totals)
@@ -182,7 +187,7 @@ def _scaled(trace: Trace) -> _Finding | None:
     is_full = most in (2**7 - 1, 2**8 - 1, 2**15 - 1, 2**16 - 1) and (counts == most).mean() > 0.03
     if is_full and evidence.sums_disagree(counts):
         return _Finding(f"the counts stop at {most}, as in too small a type", is_fatal=True)
-    is_varied = len(np.unique(counts[0])) > 8
+    is_varied = len(np.unique(counts[0])) > 8 or 0 < evidence.spread_of_sums(counts) < np.inf
     return _Finding(_MULTIPLES) if is_varied and np.gcd.reduce(counts, None) > 1 else None
 
 
@@ -236,7 +241,14 @@ def _identical(trace: Trace) -> _Finding | None:
         return _Finding("the layers are identical, as when they share one counter")
     if is_telling(counts[:1]) and 2 * len({step.tobytes() for step in counts}) <= len(counts):
         return _Finding("steps are identical, as when ranks count the same tokens")
-    return _Finding(_ALIKE) if evidence.most_have_a_twin(totals) else None
+    if evidence.most_have_a_twin(totals):
+        return _Finding(_ALIKE)
+    return _Finding(NOT_ROUTED) if evidence.stand_out_in_all_layers(totals) else None
+
+
+def _smoothed(trace: Trace) -> _Finding | None:
+    """A replay of such steps finds the load easier to foresee than it is."""
+    return _Finding(_SMOOTH) if evidence.is_smooth(trace.loads[:_ENOUGH_STEPS]) else None
 
 
 def steps_for_layers(trace: Trace) -> _Finding | None:
@@ -275,8 +287,8 @@ def _slots(trace: Trace) -> _Finding | None:
 
 
 _OF_COUNTS: tuple[_Check, ...] = (
-    *(_ids, _a_mask, _a_placement, _labelled_rows, _a_last_total, _one_expert_more),
-    *(running_totals, _totals_within_steps, _sorted, _scaled),
+    *(_ids, _a_mask, _a_placement, _labelled_rows, _a_total, _one_expert_more),
+    *(running_totals, _totals_within_steps, _sorted, _scaled, _smoothed),
 )
 _OF_ALL: tuple[_Check, ...] = (
     *(_numbered_otherwise, part_of_the_load, _unequal_layers, _flat, _identical),

@@ -117,6 +117,27 @@ def most_have_a_twin(counts: np.ndarray) -> bool:
     return bool(np.median((np.corrcoef(np.sqrt(counts)) - np.eye(len(counts))).max(1)) > 0.9)
 
 
+def stand_out_in_all_layers(counts: np.ndarray) -> bool:
+    """Whether, beyond chance, some experts of `counts` [layers, experts] lead, or never vary."""
+    layers, experts = counts.shape
+    places = [experts - np.searchsorted(np.sort(layer), layer) for layer in counts]  # 1 is first
+    by_chance = experts * (np.max(places, 0).min() / experts) ** layers
+    is_constant = (counts == counts[0]).all(0) & (counts[0] >= 100)
+    return bool(by_chance < 1e-3 or (layers > 2 and 1 < is_constant.sum() <= experts // 2))
+
+
+def is_smooth(counts: np.ndarray) -> bool:
+    """Whether the steps of `counts` [steps, layers, experts] lack the noise of separate tokens."""
+    counts = counts[counts.any((1, 2))]
+    sizes = counts.sum((1, 2))
+    if counts[1:].size < 256 or counts.mean() < 4 or (counts == counts[0]).all():
+        return False
+    # The root of a count varies by about a quarter, whatever its size.
+    roots = np.sqrt(counts / sizes[:, None, None])
+    by_chance = (1 / sizes[1:] + 1 / sizes[:-1]) / 4 * np.count_nonzero(counts[1:], (1, 2))
+    return bool(np.median((np.diff(roots, axis=0) ** 2).sum((1, 2)) / by_chance) < 1 / 3)
+
+
 def lists_every_expert(array: np.ndarray) -> bool:
     """Whether each row, or each entry of the first axis, has every number from 0 to the highest.
 
@@ -151,6 +172,20 @@ def persistence(counts: np.ndarray, axis: int) -> float:
     centred = np.moveaxis(counts - counts.mean(-1, keepdims=True), axis, 0)
     size = np.sqrt((centred[1:] ** 2).sum() * (centred[:-1] ** 2).sum())
     return float((centred[1:] * centred[:-1]).sum() / size) if size else 0.0
+
+
+def echo(counts: np.ndarray) -> tuple[float, float]:
+    """How one change of the shares correlates with the next, in `counts` [3, n, layers, experts].
+
+    Separate steps give about -0.5, and less if they differ in size. Running totals give 0 or more.
+    The second result is how many standard errors the first is above what separate steps would give.
+    """
+    sizes = counts.sum((2, 3), keepdims=True)
+    noise = np.sqrt(1 / sizes[1:] + 1 / sizes[:-1])
+    if not (found := persistence(np.diff(np.sqrt(counts / sizes), axis=0) / noise, 0)):
+        return 0.0, 0.0
+    if_separate = -(1 / sizes[1] / noise.prod(0)).mean()
+    return found, (found - if_separate) * np.sqrt(counts[0, ..., 1:].size)
 
 
 def lasts(counts: np.ndarray) -> bool:

@@ -16,8 +16,7 @@ def by_expert(trace: Trace) -> Trace:
     if trace.slot_map is None:
         return trace
     held, (steps, layers, width), says_slots = trace.slot_map, trace.loads.shape, trace.is_by_slot
-    doubts = tuple(words for words in trace.doubts if words != checks.BY_SLOT)
-    trace = trace._replace(slot_map=None, is_by_slot=False, doubts=doubts)
+    trace = trace._replace(slot_map=None, is_by_slot=False).cleared_of(checks.BY_SLOT)
     if held.size and held.ndim in (2, 3) and held.shape[:2] != (steps, layers):
         held = held.reshape(1, len(held), -1)
     if held.ndim != 3 or held.dtype.kind not in "iuf" or held.shape[1] != layers or not held.size:
@@ -70,4 +69,5 @@ def fitted(trace: Trace, experts: int, top_k: int | None, shared: int, zero: int
         routing = routing[..., (routing >= 0).any((0, 1))]
     kind = "shared" if are_shared else "zero-cost" if others.any() else "unused"
     trace = trace._replace(loads=checked_trace(trace.loads[..., :experts]).loads, routing=routing)
+    trace = trace.cleared_of(checks.NOT_ROUTED) if are_shared else trace
     return trace.leaving_out(f"the {kind} experts, from {experts} on")
