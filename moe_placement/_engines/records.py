@@ -57,10 +57,8 @@ class EngineRecords:
         self.run, self._facts, self._alternatives, self._first = run, facts, alternatives, first
         self._window = LoadWindow(first, CostModel(1, 1))
         self._recorder = Recorder(run, log, trace, metrics, expects_silence=True)
-        self.errors, self._is_for_metrics_alone = (
-            self._recorder.errors,
-            not (log or trace or alternatives),
-        )
+        self.errors = self._recorder.errors
+        self._is_for_metrics_alone = not (log or trace or alternatives)
         self._ours, self._unmoved, self._engines = Servings(first.slots), Servings(), Servings()
 
     def add(

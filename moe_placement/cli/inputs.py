@@ -248,9 +248,8 @@ def _fitted(
         start = start.without_shared(experts or trace.loads.shape[2], notes)
         experts = start.routed if experts is None and trace.is_from_ids else experts
     if experts is None:
-        notes += [
-            "The experts are assumed to end at the highest id (--experts)"
-        ] * trace.is_from_ids
+        if trace.is_from_ids:
+            notes.append("The experts are assumed to end at the highest id (--experts)")
         return trace, start
     try:
         return fitted(trace, experts, model.top_k if model else None, shared, zero), start

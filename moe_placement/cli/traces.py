@@ -10,8 +10,9 @@ import numpy as np
 
 from moe_placement.formats.input_checks import check_trace_shape
 from moe_placement.formats.recording import BatchSizes, Recording
-from moe_placement.formats.trace import Trace
+from moe_placement.formats.trace import Trace, concatenated
 from moe_placement.formats.trace_files.detection import read_numbered_trace, read_parts
+from moe_placement.formats.trace_files.native import is_native
 from moe_placement.formats.trace_files.options import ReadOptions
 
 
@@ -22,7 +23,8 @@ def read_all(paths: Sequence[Path], options: ReadOptions, notes: list[str]) -> T
     """
     if len(paths) == 1:
         return read_numbered_trace(paths[0], options)
-    if len({re.sub(r"\d+", "#", str(path)) for path in paths}) == 1 and all(map(_is_a_dump, paths)):
+    are_numbered = len({re.sub(r"\d+", "#", str(path)) for path in paths}) == 1
+    if are_numbered and all(path.is_file() and not is_native(path) for path in paths):
         return read_parts(paths[0].with_name(re.sub(r"\d+", "*", paths[0].name)), [*paths], options)
     traces = [read_numbered_trace(path, options) for path in paths]
     notes += [f"{path}: {trace.in_words()}" for path, trace in zip(paths, traces, strict=True)]
@@ -40,13 +42,6 @@ def read_all(paths: Sequence[Path], options: ReadOptions, notes: list[str]) -> T
         return traces[0]
     notes.append(f"The traces are of {len(traces)} ranks, so they are summed step by step")
     return _summed(traces)
-
-
-def _is_a_dump(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with open(path, "rb") as file:
-        return b"moe-placement-trace" not in file.read(4096)
 
 
 def within(trace: Trace, text: str, notes: list[str]) -> Trace:
@@ -86,13 +81,12 @@ def _lined_up(paths: Sequence[Path], traces: list[Trace]) -> list[Trace]:
 
 
 def _joined(traces: list[Trace]) -> Trace:
-    routings = [trace.routing for trace in traces if trace.routing is not None]
-    has_routing = len(routings) == len(traces) and len({x.shape[2] for x in routings}) == 1
+    whole = concatenated(traces)
     return Trace(
-        np.concatenate([trace.loads for trace in traces]),
+        whole.loads,
         next((trace.layer_ids for trace in traces if trace.layer_ids), None),
         all(trace.is_from_ids for trace in traces),
-        np.concatenate(routings) if has_routing else None,
+        whole.routing,
         recording=_recording(traces, 1) if any(x.recording is not None for x in traces) else None,
         is_by_slot=all(trace.is_by_slot for trace in traces),
         doubts=tuple(dict.fromkeys(words for trace in traces for words in trace.doubts)),

@@ -58,7 +58,8 @@ class Trace(NamedTuple):
 
     def widened(self, experts: int) -> Trace:
         check_trace_shape((*self.loads.shape[:2], experts))
-        more = experts - self.loads.shape[2]
+        if not (more := experts - self.loads.shape[2]):
+            return self
         return self._replace(loads=np.pad(self.loads, [(0, 0), (0, 0), (0, more)]))
 
     def without_empty_steps(self) -> Trace:
@@ -78,6 +79,18 @@ class Trace(NamedTuple):
         """Each layer's number in the model, counted from `first_layer` if that is given."""
         ids = self.layer_ids or list(range(self.loads.shape[1]))
         return ids if first_layer is None else [i - ids[0] + first_layer for i in ids]
+
+
+def concatenated(traces: Sequence[Trace]) -> Trace:
+    """The first, with the steps of all in turn, and their tokens' ids if all have alike ones."""
+    first, experts = traces[0], max(trace.loads.shape[2] for trace in traces)
+    check_trace_shape((sum(len(trace.loads) for trace in traces), first.loads.shape[1], experts))
+    routings = [trace.routing for trace in traces if trace.routing is not None]
+    has_routing = len(routings) == len(traces) and len({each.shape[2] for each in routings}) == 1
+    return first._replace(
+        loads=np.concatenate([trace.widened(experts).loads for trace in traces]),
+        routing=np.concatenate(routings) if has_routing else None,
+    )
 
 
 def checked_trace(counts: ArrayLike, layer_ids: list[int] | None = None) -> Trace:

@@ -11,8 +11,12 @@ from typing import Any
 
 from moe_placement.formats.input_checks import parse_json, read_text
 
-FILES: tuple[str, ...] = ("hf_quant_config.json", "quantize_config.json", "quant_config.json")
-FILES += ("quant_model_description.json",)  # Ascend's, with a format for each tensor
+FILES = (
+    "hf_quant_config.json",
+    "quantize_config.json",
+    "quant_config.json",
+    "quant_model_description.json",  # Ascend's, with a format for each tensor
+)
 _DTYPES = {"float32": 32, "bfloat16": 16, "float16": 16, "bf16": 16, "fp16": 16}
 # The first that a format's name matches. NVFP4 has a byte of scale for 16 values, and MX for 32.
 _FORMATS = {

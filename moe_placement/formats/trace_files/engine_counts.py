@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import pickle
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,7 @@ _MAP, _COUNTS, _IDS = "last_physical_to_logical_map", "global_physical_count", "
 
 def read_tensors(path: Path, options: ReadOptions) -> Trace:
     if is_per_pass(content := load_tensors(path)):
-        return read_passes([path], options)
+        return read_passes([(path.name, content)], options)
     if not isinstance(content, dict):
         return read_array(_as_array(content, path.stem), path.stem, options)
     entries = {str(key): value for key, value in content.items()}
@@ -46,13 +47,13 @@ def is_per_pass(content: Any) -> bool:
     return isinstance(content, dict) and "records" in content
 
 
-def read_passes(paths: list[Path], options: ReadOptions) -> Trace:
-    """SGLang's files of one or more ranks, with each pass's counts, its tokens' ids, or both."""
+def read_passes(files: Iterable[tuple[str, Any]], options: ReadOptions) -> Trace:
+    """SGLang's `files` by name, one for each rank, with each pass's counts, its ids, or both."""
     maps, fields, ids = list[np.ndarray](), dict[str, None](), dict[bytes, np.ndarray]()
 
-    def by_slot(path: Path) -> tuple[np.ndarray, np.ndarray]:
-        if not is_per_pass(content := load_tensors(path)):
-            raise ValueError(f"{path.name} has no per-pass records, as the others do")
+    def by_slot(name: str, content: Any) -> tuple[np.ndarray, np.ndarray]:
+        if not is_per_pass(content):
+            raise ValueError(f"{name} has no per-pass records, as the others do")
         maps.append(_as_array(content.get(_MAP), _MAP))
         if maps[0].ndim != 2 or not np.array_equal(maps[0], maps[-1]):
             raise ValueError(f"{_MAP} is not one map [layers, slots] in all the files")
@@ -66,7 +67,7 @@ def read_passes(paths: list[Path], options: ReadOptions) -> Trace:
             ids[np.array(loads).tobytes()] = np.concatenate(chosen)  # of alike ranks, just one's
         return np.array(numbers), np.array(loads)
 
-    trace = counts.summed(map(by_slot, paths)).with_map(maps[0])
+    trace = counts.summed(itertools.starmap(by_slot, files)).with_map(maps[0])
     trace = trace._replace(layer_ids=list(range(len(maps[0]))))
     if ids:
         trace = with_routing(trace, np.concatenate(list(ids.values())), options)

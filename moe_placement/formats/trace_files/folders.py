@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from moe_placement.formats.input_checks import check_trace_shape, read_text, reading
-from moe_placement.formats.trace import Trace
+from moe_placement.formats.input_checks import read_text, reading
+from moe_placement.formats.trace import Trace, concatenated
 from moe_placement.formats.trace_files import counts, engine_counts, metrics, names, numpy_files
 from moe_placement.formats.trace_files.options import ReadOptions
 from moe_placement.formats.trace_files.sizes import by_expert
@@ -29,7 +29,8 @@ def read_files(paths: list[Path], options: ReadOptions, read_file: ReadFile) -> 
         used = meta + [each for each in files if each.match("rank*.safetensors")]
         trace = engine_counts.read_tensorrt(*used)
     elif kind == ".pt" and engine_counts.is_per_pass(engine_counts.load_tensors(used[0])):
-        trace = engine_counts.read_passes(used, options)
+        contents = ((each.name, engine_counts.load_tensors(each)) for each in used)
+        trace = engine_counts.read_passes(contents, options)
     else:
         ranks = [_read_in_turn(each, options, read_file) for each in _by_rank(used)]
         trace = _summed(ranks).noting(f"summed over {len(ranks)} ranks") if ranks[1:] else ranks[0]
@@ -73,17 +74,10 @@ def _summed(ranks: list[Trace]) -> Trace:
 
 
 def _joined(traces: list[Trace]) -> Trace:
-    first, experts = traces[0], max(trace.loads.shape[2] for trace in traces)
     kinds = {
         (x.loads.shape[1], x.is_from_ids or x.loads.shape[2], str(x.layer_ids)) for x in traces
     }
     if len(kinds) > 1:
         raise ValueError("the files differ in their layers or experts, or in what they hold")
-    check_trace_shape((sum(len(trace.loads) for trace in traces), first.loads.shape[1], experts))
-    routings = [trace.routing for trace in traces if trace.routing is not None]
-    is_whole = len(routings) == len(traces) and len({each.shape[2] for each in routings}) == 1
-    return first._replace(
-        loads=np.concatenate([trace.widened(experts).loads for trace in traces]),
-        routing=np.concatenate(routings) if is_whole else None,
-        left_out=tuple(dict.fromkeys(words for each in traces for words in each.left_out))[:8],
-    )
+    left_out = dict.fromkeys(words for each in traces for words in each.left_out)
+    return concatenated(traces)._replace(left_out=tuple(left_out)[:8])

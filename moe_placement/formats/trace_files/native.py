@@ -89,6 +89,12 @@ class TraceWriter:
         return struct.pack("<Q", len(text)) + text.encode()
 
 
+def is_native(path: Path) -> bool:
+    """Whether we wrote the file, by its first page."""
+    with open(path, "rb") as file:
+        return _FORMAT.encode() in file.read(4096)
+
+
 def read_safetensors_trace(path: Path, options: ReadOptions) -> Trace:
     """Read our own trace, or any safetensors file with a tensor of counts or ids."""
     with parsing("safetensors file"), open(path, "rb") as file:

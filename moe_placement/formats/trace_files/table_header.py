@@ -92,16 +92,13 @@ def namings(first: dict[str, Any]) -> Sequence[Guess]:
         if "ids" in roles and "expert" in known and "ids" not in known:
             told["ids"] = known["expert"]
         wanted = [role for role in roles if not told[role]]
-        uses_all = {name for role, name in known.items() if role in ("count", "ids")} <= {
-            *told.values()
-        }
-        if uses_all and len(wanted) == len(free):
+        with_values = {name for role, name in known.items() if role in ("count", "ids")}
+        if with_values <= {*told.values()} and len(wanted) == len(free):
             orders = itertools.permutations(free)
             guesses.append([told | dict(zip(wanted, each, strict=True)) for each in orders])
     guesses += [[{"layer": ""}]] * (not free)
-    return [each[0] for each in guesses] + [
-        x for each in guesses for x in each[1:]
-    ]  # in order first
+    in_order = [each[0] for each in guesses]
+    return in_order + [guess for each in guesses for guess in each[1:]]
 
 
 def _by_name(
@@ -119,9 +116,8 @@ def _by_name(
         ]
         candidates["ids"] = [i for i in candidates["ids"] if i not in sizes or table.holds_lists(i)]
         for role in ("expert", "count", "ids"):  # of the others, any one tells rows apart
-            each = candidates[role] = [*filter(table.holds_lists, candidates[role])] or candidates[
-                role
-            ]
+            with_lists = [*filter(table.holds_lists, candidates[role])]
+            each = candidates[role] = with_lists or candidates[role]
             is_used = role != "count" or not (candidates["ids"] or given.get("ids"))
             if len({columns[index] for index in each}) > 1 and is_used:
                 cause = f"each of {listed(cells[i] for i in each)} could be the {role}"
